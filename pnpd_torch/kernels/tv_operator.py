@@ -1,0 +1,146 @@
+"""The fused TV step as a `torch.library` operator, with its gradient and its batching rule.
+
+Numba is imported at the first call, so users of other devices never pay for it.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pnpd_torch.batches import spread
+from pnpd_torch.kernels.dispatch import is_untracked
+
+Triple = tuple[Tensor, Tensor, Tensor]
+
+
+def _forward(*arguments: Any) -> Triple:
+    from pnpd_torch.kernels import tv_arrays
+
+    return tv_arrays.forward(*arguments)
+
+
+def _backward(*arguments: Any) -> Triple:
+    from pnpd_torch.kernels import tv_arrays
+
+    return tv_arrays.backward(*arguments)
+
+
+def _batching_rule(operator: Callable[..., Triple], scalars_out: int | None) -> Callable[..., Any]:
+    """Fold the mapped axis into the batch: axis 0 of each tensor but the scalars, the last one."""
+
+    def rule(info: Any, in_dims: Sequence[int | None], *arguments: Any) -> Any:
+        tensors = [
+            value.expand(info.batch_size, *value.shape) if dim is None else value.movedim(dim, 0)
+            for value, dim in zip(arguments, in_dims, strict=True)
+            if isinstance(value, Tensor)
+        ]
+        folded = [tensor.flatten(0, 1) for tensor in tensors[:-1]]
+        scalars = tensors[-1].transpose(0, 1).flatten(1)
+        outputs = operator(*folded, scalars, *arguments[len(tensors) :])
+        out_dims = tuple(int(index == scalars_out) for index in range(3))
+        shape = (info.batch_size, -1)
+        return tuple(
+            t.unflatten(d, shape) for t, d in zip(outputs, out_dims, strict=True)
+        ), out_dims
+
+    return rule
+
+
+def _save(ctx: Any, inputs: tuple[Any, ...], output: Triple) -> None:
+    point, dual, current, scalars, *ctx.options = inputs
+    mean, _, change = output
+    ctx.save_for_backward(point, dual, current, scalars, mean, change)
+    ctx.set_materialize_grads(False)
+
+
+def _gradients(
+    ctx: Any, grad_mean: Tensor | None, grad_dual: Tensor | None, grad_change: Tensor | None
+) -> tuple[Tensor | None, ...]:
+    point, dual, current, scalars, mean, change = ctx.saved_tensors
+    grad_mean = torch.zeros_like(mean) if grad_mean is None else grad_mean
+    grad_dual = torch.zeros_like(dual) if grad_dual is None else grad_dual
+    grad_current = None
+    if grad_change is not None:
+        grad_current = (current - mean) * spread(grad_change / change.where(change > 0, 1), mean)
+        grad_mean = grad_mean - grad_current
+    grad_point, grad_dual, grad_scalars = _Backward.apply(
+        point, dual, grad_mean, grad_dual, scalars, *ctx.options
+    )
+    return grad_point, grad_dual, grad_current, grad_scalars, *[None] * len(ctx.options)
+
+
+class _Forward(torch.autograd.Function):
+    """The operator for eager use: `torch.func.grad` cannot use an operator's own gradient."""
+
+    generate_vmap_rule = True
+    setup_context = staticmethod(_save)
+    backward = staticmethod(_gradients)
+
+    @staticmethod
+    def forward(*arguments: Any) -> Triple:
+        return torch.ops.pnpd_torch.tv_step(*arguments)
+
+
+class _Backward(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(*arguments: Any) -> Triple:
+        return torch.ops.pnpd_torch.tv_step_backward(*arguments)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        """Nothing is kept, since there is no second derivative."""
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Any) -> Any:
+        raise RuntimeError(
+            "the fused back end has no second derivatives; build the solver with backend='torch'"
+        )
+
+
+def _register(name: str, tensors: str, run: Callable[..., Triple], scalars_out: int | None) -> None:
+    options = "float[] weights, int inner, bool coupled, bool isotropic, bool split"
+    schema = f"({tensors}, Tensor scalars, {options}) -> (Tensor, Tensor, Tensor)"
+    torch.library.define(f"pnpd_torch::{name}", schema, tags=(torch.Tag.pt2_compliant_tag,))
+    torch.library.impl(f"pnpd_torch::{name}", "cpu", run)
+    rule = _batching_rule(getattr(torch.ops.pnpd_torch, name), scalars_out)
+    torch.library.register_vmap(f"pnpd_torch::{name}", rule)
+
+
+_register("tv_step", "Tensor point, Tensor dual, Tensor current", _forward, None)
+_register("tv_step_backward", "Tensor point, Tensor dual, Tensor a, Tensor b", _backward, 2)
+torch.library.register_autograd("pnpd_torch::tv_step", _gradients, setup_context=_save)
+
+
+@torch.library.register_fake("pnpd_torch::tv_step")
+def _forward_shapes(point: Tensor, dual: Tensor, *_: Any) -> Triple:
+    return (
+        point.new_empty(point.shape),
+        point.new_empty(dual.shape),
+        point.new_empty(point.shape[0]),
+    )
+
+
+@torch.library.register_fake("pnpd_torch::tv_step_backward")
+def _backward_shapes(point: Tensor, dual: Tensor, *_: Any) -> Triple:
+    scalars = point.new_empty(3, point.shape[0])
+    return point.new_empty(point.shape), point.new_empty(dual.shape), scalars
+
+
+def tv_step(point: Tensor, dual: Tensor, current: Tensor, scalars: Tensor, *options: Any) -> Triple:
+    """The mean of the inner iterates, the last dual, and each image's ‖mean − current‖.
+
+    `scalars` is (3, B): α, the dual step β/α, and λ. `dual` must be zero at the far edge of each
+    axis, as every dual of TV is. The options are the axes' weights, the number of inner
+    iterations, `coupled`, `isotropic`, and `split`, which asks for one dual step from `point`
+    itself and returns Wᵀv in place of the mean.
+    """
+    arguments = (point, dual, current, scalars, *options)
+    if torch.compiler.is_compiling():
+        return torch.ops.pnpd_torch.tv_step(*arguments)
+    if is_untracked(point, dual, current, scalars):
+        return _forward(*arguments)
+    return _Forward.apply(*arguments)

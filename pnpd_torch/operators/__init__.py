@@ -1,0 +1,1 @@
+"""The operator A with its data term ½‖Au − b‖², and the preconditioner P."""

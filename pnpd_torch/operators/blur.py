@@ -1,0 +1,54 @@
+"""Blurring an image, and the check that a PSF fits it."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from pnpd_torch.operators.convolution import convolve
+from pnpd_torch.operators.psfs import stack_psfs
+from pnpd_torch.validation import check_finite, check_tensor, is_readable
+
+
+def check_psf(psf: Tensor | Sequence[Tensor], observed: Tensor, name: str = "observed") -> Tensor:
+    """The PSF as (1|B, 1|C, *spatial), if it fits `observed`."""
+    psf = check_tensor("psf", stack_psfs(psf) if isinstance(psf, list | tuple) else psf)
+    given = tuple(psf.shape)
+    if not 2 <= psf.ndim <= 5:
+        raise ValueError(
+            f"psf has shape {given}; give (h, w) or (1|B, 1|C, h, w), "
+            "or for volumes (d, h, w) or (1|B, 1|C, d, h, w)"
+        )
+    psf = psf[None, None] if psf.ndim < 4 else psf
+    if not psf.ndim - 2 <= observed.ndim <= psf.ndim:
+        axes = "H, W" if psf.ndim == 4 else "D, H, W"
+        raise ValueError(
+            f"{name} has shape {tuple(observed.shape)}; with a psf of shape {given} "
+            f"it must be ({axes}), (C, {axes}) or (B, C, {axes})"
+        )
+    shape = (1,) * (psf.ndim - observed.ndim) + tuple(observed.shape)
+    if psf.shape[0] not in (1, shape[0]) or psf.shape[1] not in (1, shape[1]):
+        raise ValueError(
+            f"psf of shape {given} does not fit {name} of shape {tuple(observed.shape)}; "
+            f"its first axis must be 1 or {shape[0]} (images), its second 1 or {shape[1]} (channels)"
+        )
+    if any(extent > size for extent, size in zip(psf.shape[2:], shape[2:], strict=True)):
+        raise ValueError(
+            f"psf {tuple(psf.shape[2:])} is larger than the image {shape[2:]}; crop the PSF, "
+            "and see that channels come before rows and columns"
+        )
+    if is_readable(psf):
+        weakest, strongest = psf.detach().flatten(2).abs().amax(dim=2).aminmax()
+        if not strongest.isfinite():
+            check_finite("psf", psf, "replace them with 0")
+        if weakest == 0:
+            raise ValueError("psf is all zero for an image or channel; give one that holds light")
+    return psf
+
+
+def blur(image: Tensor, psf: Tensor | Sequence[Tensor]) -> Tensor:
+    """Au: periodic convolution, with the shapes and the centre that the solvers use."""
+    wide = check_tensor("image", image).to(torch.promote_types(image.dtype, torch.float32))
+    psf = check_psf(psf, image, "image").to(wide)
+    batch = wide[(None,) * (psf.ndim - image.ndim)]
+    return convolve(batch, psf).reshape(image.shape).to(image.dtype)

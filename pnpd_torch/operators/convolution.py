@@ -1,0 +1,42 @@
+"""Convolution with a PSF, in the Fourier domain."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+
+def to_spectrum(batch: Tensor) -> Tensor:
+    return torch.fft.rfftn(batch, dim=tuple(range(2, batch.ndim)))
+
+
+def to_image(spectrum: Tensor, shape: Sequence[int], *, scaled: bool = False) -> Tensor:
+    """The inverse of `to_spectrum`. With `scaled` the caller has divided by the pixel count."""
+    dims = tuple(range(2, spectrum.ndim))
+    return torch.fft.irfftn(spectrum, s=shape, dim=dims, norm="forward" if scaled else "backward")
+
+
+def transfer_function(psf: Tensor, shape: Sequence[int]) -> Tensor:
+    """The spectrum Ĥ of a (B, C, *spatial) PSF, centred at size // 2, on a grid of `shape`."""
+    for axis in range(psf.ndim - 1, 1, -1):
+        size, whole = psf.shape[axis], shape[axis - 2]
+        before, after = psf.split([size // 2, size - size // 2], dim=axis)
+        gap = psf.new_zeros(*psf.shape[:axis], whole - size, *psf.shape[axis + 1 :])
+        psf = torch.cat([after, gap, before], dim=axis)
+    return to_spectrum(psf)
+
+
+def convolve(batch: Tensor, psf: Tensor) -> Tensor:
+    """Periodic convolution of (B, C, *spatial) images with a (1|B, 1|C, *spatial) PSF."""
+    shape = batch.shape[2:]
+    return to_image(to_spectrum(batch) * transfer_function(psf, shape), shape)
+
+
+def pad_psf(psf: Tensor, shape: Sequence[int]) -> Tensor:
+    """Pad the last axes with zeros to `shape`, keeping the centre at size // 2."""
+    padding: list[int] = []
+    for size, whole in zip(reversed(psf.shape), reversed(shape), strict=False):
+        before = whole // 2 - size // 2
+        padding += [before, whole - size - before]
+    return functional.pad(psf, padding)

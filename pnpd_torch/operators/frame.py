@@ -1,0 +1,69 @@
+"""The larger frame of the open boundary, and first guesses for what was not observed."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+# The frame's two margins meet where it wraps round; this keeps that seam away from the picture.
+_SLACK = 6
+
+
+def fast_size(least: int) -> int:
+    """The smallest multiple of 8 from `least` on that has no prime factor above 7."""
+    size = -(-least // 8) * 8
+    while True:
+        rest = size
+        for prime in (2, 3, 5, 7):
+            while rest % prime == 0:
+                rest //= prime
+        if rest == 1:
+            return size
+        size += 8
+
+
+def open_frame(shape: Sequence[int], psf_shape: Sequence[int]) -> tuple[int, ...]:
+    """A frame that holds all of the scene that the PSF brings into the picture."""
+    return tuple(
+        size if extent == 1 else fast_size(size + extent - 1 + _SLACK)
+        for size, extent in zip(shape, psf_shape, strict=True)
+    )
+
+
+def centred_window(shape: Sequence[int], frame: Sequence[int]) -> tuple[slice, ...]:
+    return tuple(
+        slice((whole - size) // 2, (whole - size) // 2 + size)
+        for size, whole in zip(shape, frame, strict=True)
+    )
+
+
+def extend(image: Tensor, frame: Sequence[int]) -> Tensor:
+    """Centre the image in the frame; the margin fades from each edge round to the opposite one."""
+    for axis, whole in enumerate(frame, start=2):
+        size = image.shape[axis]
+        margin = whole - size
+        if margin == 0:
+            continue
+        ramp = torch.arange(1, margin + 1, dtype=image.dtype, device=image.device) / (margin + 1)
+        fade = (ramp * ramp * (3 - 2 * ramp)).reshape(-1, *[1] * (image.ndim - axis - 1))
+        bridge = torch.lerp(image.narrow(axis, size - 1, 1), image.narrow(axis, 0, 1), fade)
+        after, before = bridge.split([margin - margin // 2, margin // 2], dim=axis)
+        image = torch.cat([before, image, after], dim=axis)
+    return image
+
+
+def fill(image: Tensor, missing: Tensor) -> Tensor:
+    """Give each missing pixel the mean of the known ones in the smallest block that has any."""
+    pool = functional.avg_pool2d if image.ndim == 4 else functional.avg_pool3d
+
+    def coarse_mean(total: Tensor, weight: Tensor) -> Tensor:
+        mean = total / weight.where(weight > 0, 1)
+        shape = total.shape[2:]
+        if max(shape) == 1:
+            return mean
+        block = [min(size, 2) for size in shape]
+        coarser = coarse_mean(*(pool(t, block, ceil_mode=True) for t in (total, weight)))
+        return mean.where(weight > 0, functional.interpolate(coarser, size=shape))
+
+    return coarse_mean(image.masked_fill(missing, 0), (~missing).to(image.dtype))

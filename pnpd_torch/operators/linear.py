@@ -1,0 +1,140 @@
+"""Any linear operator, given with its adjoint. P⁻¹ is applied by conjugate gradients."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+
+import torch
+from torch import Tensor
+
+from pnpd_torch.batches import Scalar, inner_products, norms, spread
+from pnpd_torch.operators.data_term import DataTerm
+from pnpd_torch.operators.preconditioner import Preconditioner
+from pnpd_torch.validation import check_count, check_number, is_readable
+
+Map = Callable[[Tensor], Tensor]
+
+_POWER_ITERATIONS = 30
+_POWER_MARGIN = 1.05  # the power method approaches ‖A‖² from below
+
+
+@dataclass(frozen=True)
+class LinearOperator:
+    """An operator A, which a solver takes in place of a PSF.
+
+    Args:
+        forward: maps images (B, C, H, W) or volumes (B, C, D, H, W) to data (B, C, ...).
+        adjoint: its exact adjoint.
+        norm: ‖A‖ or a bound on it. Without it every call estimates it by the power method.
+        cg_iterations: the most steps of conjugate gradients for one P⁻¹.
+        cg_tolerance: the relative residual at which they stop.
+    """
+
+    forward: Map
+    adjoint: Map
+    _: KW_ONLY
+    norm: float | None = None
+    cg_iterations: int = 50
+    cg_tolerance: float = 1e-5
+
+    def __post_init__(self) -> None:
+        if not (callable(self.forward) and callable(self.adjoint)):
+            raise TypeError("forward and adjoint must be functions from a tensor to a tensor")
+        if self.norm is not None:
+            check_number("norm", self.norm)
+        check_count("cg_iterations", self.cg_iterations)
+        check_number("cg_tolerance", self.cg_tolerance, zero=True)
+
+
+def conjugate_gradients(matrix: Map, target: Tensor, iterations: int, tolerance: float) -> Tensor:
+    """Solve matrix(x) = target from x = 0. Each image of the batch stops by itself."""
+    solution, residual, direction = torch.zeros_like(target), target, target
+    squared = inner_products(residual, residual)
+    limits = torch.finfo(target.dtype)
+    enough = (max(tolerance, limits.eps) ** 2 * squared).clamp(min=limits.tiny**0.5)
+    for _ in range(iterations):
+        active = ~(squared <= enough)  # so that a NaN is passed on
+        if is_readable(active) and not active.any():
+            break
+        mapped = matrix(direction)
+        length = spread(
+            active * squared / inner_products(direction, mapped).where(active, 1), target
+        )
+        solution = solution + length * direction
+        residual = residual - length * mapped
+        previous, squared = squared, inner_products(residual, residual)
+        direction = (
+            residual + spread(active * squared / previous.where(active, 1), target) * direction
+        )
+    return solution
+
+
+class OperatorTerm(DataTerm):
+    """½‖Au − b‖² for a `LinearOperator`."""
+
+    def __init__(self, observed: Tensor, operator: LinearOperator) -> None:
+        self.observed, self.operator = observed, operator
+        backprojected = operator.adjoint(observed)
+        if backprojected.ndim not in (4, 5) or len(backprojected) != len(observed):
+            raise ValueError(
+                f"the operator's adjoint maps observed {tuple(observed.shape)} to "
+                f"{tuple(backprojected.shape)}; it must return (B, C, H, W) or (B, C, D, H, W)"
+            )
+        if (shape := operator.forward(backprojected).shape) != observed.shape:
+            raise ValueError(
+                f"the operator's forward returns {tuple(shape)}, but observed is "
+                f"{tuple(observed.shape)}; forward and adjoint must be each other's transpose"
+            )
+        norm = operator.norm
+        self._norm_squared = self._estimate_norm_squared(backprojected) if norm is None else norm**2
+        self.window = tuple(slice(None) for _ in backprojected.shape[2:])
+        if backprojected.shape == observed.shape:
+            self.start = observed
+        else:
+            self.start = backprojected / spread(self._norm_squared, backprojected)
+
+    @torch.no_grad()
+    def _estimate_norm_squared(self, like: Tensor) -> Tensor:
+        noise = torch.rand(like.shape[1:], generator=torch.Generator().manual_seed(0), device="cpu")
+        vector = noise.to(like).expand_as(like)
+        for _ in range(_POWER_ITERATIONS):
+            vector = self._normal(vector / spread(norms(vector), vector))
+        estimate = norms(vector)
+        if is_readable(estimate) and not (estimate > 0).all():
+            raise ValueError("the operator returns only zeros or NaN; check forward and adjoint")
+        return _POWER_MARGIN * estimate
+
+    def _normal(self, image: Tensor) -> Tensor:
+        return self.operator.adjoint(self.operator.forward(image))
+
+    def _solve(self, normal: Map, target: Tensor, preconditioner: Preconditioner) -> Tensor:
+        if preconditioner.is_identity():
+            return target
+        return conjugate_gradients(
+            lambda batch: preconditioner.apply(normal, batch),
+            target,
+            self.operator.cg_iterations,
+            self.operator.cg_tolerance,
+        )
+
+    def norm_squared(self) -> Scalar:
+        return self._norm_squared
+
+    def apply(self, image: Tensor) -> Tensor:
+        return self.operator.forward(image)
+
+    def descend(self, image: Tensor, alpha: Scalar, preconditioner: Preconditioner) -> Tensor:
+        gradient = self.operator.adjoint(self.apply(image) - self.observed)
+        return image - spread(alpha, image) * self.precondition(gradient, preconditioner)
+
+    def precondition(self, image: Tensor, preconditioner: Preconditioner) -> Tensor:
+        return self._solve(self._normal, image, preconditioner)
+
+    def metric(self, image: Tensor, preconditioner: Preconditioner) -> Tensor:
+        return preconditioner.apply(self._normal, image)
+
+    def value(self, image: Tensor, preconditioner: Preconditioner) -> Tensor:
+        residual = self.apply(image) - self.observed
+        weighted = self._solve(
+            lambda data: self.apply(self.operator.adjoint(data)), residual, preconditioner
+        )
+        return inner_products(residual, weighted) / 2

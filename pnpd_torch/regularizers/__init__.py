@@ -1,0 +1,1 @@
+"""Regularisers h(Wu): the operator W and the prox of h*."""

@@ -1,0 +1,57 @@
+"""The interface of a regulariser."""
+
+import torch
+from torch import Tensor, nn
+
+from pnpd_torch.batches import Scalar
+
+
+class Regularizer(nn.Module):
+    """The term λ·h(Wu) of the objective.
+
+    A subclass gives `forward`, `adjoint`, `norm_squared` and `prox_conjugate`; the other methods
+    are optional. Images are (B, C, *spatial), and a dual is any tensor with the batch first,
+    by convention (B, C, components, *spatial). Scalar arguments are floats, or tensors with one
+    value an image, already shaped to broadcast. Parameters train with the solver.
+    """
+
+    def forward(self, image: Tensor) -> Tensor:
+        """Wu."""
+        raise NotImplementedError(f"{type(self).__name__} must define forward(image), which is Wu")
+
+    def adjoint(self, dual: Tensor) -> Tensor:
+        """Wᵀv."""
+        raise NotImplementedError(f"{type(self).__name__} must define adjoint(dual), which is Wᵀv")
+
+    def norm_squared(self, dimensions: int) -> Scalar:
+        """‖W‖², or a bound on it, for images with this many spatial axes."""
+        raise NotImplementedError(f"{type(self).__name__} must define norm_squared(dimensions)")
+
+    def prox_conjugate(self, dual: Tensor, step: Scalar, lam: Scalar) -> Tensor:
+        """The prox of step·(λh)*. For a norm h, the projection on the dual ball of radius λ."""
+        raise NotImplementedError(
+            f"{type(self).__name__} must define prox_conjugate(dual, step, lam)"
+        )
+
+    def penalty(self, image: Tensor) -> Tensor:
+        """h(Wu) for each image, without λ. Only the objective of a watched run needs it."""
+        raise NotImplementedError(
+            f"{type(self).__name__} must define penalty(image) for its objective to be watched"
+        )
+
+    def prox(self, image: Tensor, weight: Scalar) -> Tensor:
+        """The prox of weight·h∘W in closed form. Only ISTA, FISTA and ITTA need it."""
+        raise NotImplementedError(f"{type(self).__name__} has no prox in closed form")
+
+    def finish(self, image: Tensor) -> Tensor:
+        """Applied to the image that a solver returns; the place to enforce a constraint."""
+        return image
+
+    def zero_dual(self, image: Tensor) -> Tensor:
+        """v₀. Override it if the dual's shape is known without applying W."""
+        return torch.zeros_like(self(image), dtype=image.dtype)
+
+
+def clip(values: Tensor, bound: Scalar) -> Tensor:
+    """The projection on [−bound, bound]."""
+    return values.clamp(-bound, bound)  # type: ignore[arg-type]

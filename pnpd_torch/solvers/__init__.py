@@ -1,0 +1,1 @@
+"""One loop over an immutable state, and the layers that run it."""

@@ -1,0 +1,37 @@
+"""The extrapolation ū_n = u_n + γ_n(u_n − u_{n−1})."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from pnpd_torch.batches import Scalar, spread
+from pnpd_torch.solvers.state import Iterate
+
+
+def nesterov_weights(count: int) -> list[float]:
+    """(t_n − 1)/t_{n+1}, with t₀ = 1 and t_{n+1} = (1 + √(1 + 4t_n²))/2."""
+    weights, t = [], 1.0
+    for _ in range(count):
+        following = (1 + math.sqrt(1 + 4 * t * t)) / 2
+        weights.append((t - 1) / following)
+        t = following
+    return weights
+
+
+def safeguard(iterate: Iterate, gamma: Scalar, n: int) -> Scalar:
+    """Cap γ_n at C(n + 2)^−1.1/‖u_n − u_{n−1}‖, with C = 10‖u₁ − u₀‖.
+
+    That makes Σγ_n‖u_n − u_{n−1}‖ finite, which the convergence theorems ask.
+    """
+    budget = iterate.first_change * (10 * (n + 2) ** -1.1)
+    capped = gamma * iterate.change > budget
+    return torch.where(capped, budget / iterate.change.where(capped, 1), gamma)
+
+
+def extrapolate(iterate: Iterate, gamma: Scalar, n: int, safeguarded: bool) -> Tensor:
+    if n == 0 or (not isinstance(gamma, Tensor) and gamma == 0):
+        return iterate.current
+    if safeguarded:
+        gamma = safeguard(iterate, gamma, n)
+    return torch.lerp(iterate.current, iterate.previous, spread(-gamma, iterate.current))

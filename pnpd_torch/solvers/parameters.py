@@ -1,0 +1,176 @@
+"""All of a solver's values of λ, ν, α, β and γ, and the settings of each iteration from them."""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+
+from torch import Tensor, nn
+
+from pnpd_torch.batches import Scalar
+from pnpd_torch.kernels.dispatch import is_untracked
+from pnpd_torch.operators.data_term import DataTerm
+from pnpd_torch.operators.preconditioner import Preconditioner
+from pnpd_torch.regularizers.base import Regularizer
+from pnpd_torch.schedules import ScaledLam
+from pnpd_torch.solvers.state import Settings
+from pnpd_torch.solvers.values import LearnedValues, Relative, Spec, Values, expand, from_call
+from pnpd_torch.validation import check_choice, check_number
+
+# A PSF that sums to 1 only up to rounding still gets the paper's α = 1.
+_ALMOST_ONE = 1 - 1e-4
+
+Form = str | tuple[float, ...] | None
+"""P: "shifted", "blended", the coefficients from c₁ on (c₀ is ν), or None for the identity."""
+
+
+def choose_form(nu: Spec | None, preconditioner: str | Sequence[float] | None) -> tuple[Spec, Form]:
+    """ν and the form of P, from the arguments of a preconditioned solver."""
+    if preconditioner is None:
+        preconditioner = "blended" if callable(nu) else "shifted"
+    if isinstance(preconditioner, str) or not hasattr(preconditioner, "__len__"):
+        form = check_choice("preconditioner", preconditioner, ("shifted", "blended"))
+        return 0.1 if nu is None else nu, form
+    if nu is not None or len(preconditioner) == 0:
+        raise ValueError(
+            "a polynomial preconditioner is (c0, c1, ...), where c0 takes the place of nu; "
+            "give at least c0, and leave out nu"
+        )
+    first, *rest = (
+        check_number(f"preconditioner[{degree}]", coefficient, zero=degree > 0)
+        for degree, coefficient in enumerate(preconditioner)
+    )
+    return first, tuple(rest or [0.0])
+
+
+def default_alpha(preconditioner: Preconditioner, norm_squared: Scalar) -> Scalar:
+    """The paper's α = 1 where the convergence theorem allows it, and its bound elsewhere."""
+    bound = preconditioner.step_bound(norm_squared)
+    if isinstance(bound, Tensor):
+        return bound.where(bound < _ALMOST_ONE, 1)
+    return bound if bound < _ALMOST_ONE else 1.0
+
+
+class Parameters(nn.ModuleDict):
+    """The `Values` of each parameter that the method has, by name."""
+
+    def __init__(
+        self, iterations: int, form: Form, specs: Mapping[str, Spec | Relative | ScaledLam | None]
+    ) -> None:
+        super().__init__()
+        self.iterations, self.form = iterations, form
+        for name, spec in specs.items():
+            if isinstance(spec, ScaledLam):
+                if name != "lam" or form is None:
+                    raise ValueError(
+                        f"ScaledLam is for lam of a solver with nu; give {name} a number"
+                    )
+                spec = Relative(spec.lam)
+            if spec is not None:
+                plain = spec.factors if isinstance(spec, Relative) else spec
+                start = expand(name, plain, iterations, *self._range(name))
+                self[name] = Values(start, relative=isinstance(spec, Relative))
+
+    def _range(self, name: str) -> tuple[bool, float]:
+        """Whether zero is allowed, and the largest value."""
+        capped = name == "gamma" or (name == "nu" and self.form == "blended")
+        return name in ("lam", "gamma"), 1.0 if capped else math.inf
+
+    def of(self, name: str) -> Values:
+        values = self[name]
+        assert isinstance(values, Values)
+        return values
+
+    def learn(self, names: Collection[str]) -> None:
+        for name in names:
+            if name not in self:
+                raise ValueError(
+                    f"learnable names {name!r}, which this solver does not use; "
+                    f"choose from {', '.join(map(repr, self))}"
+                )
+            fixed = self.of(name)
+            if name == "lam" and min(fixed.start) == 0:
+                raise ValueError("lam is trained in its logarithm; start it above 0")
+            # Twice the safe step is where a gradient step stops being a contraction.
+            ceiling = 2 * max(fixed.start) if name in ("alpha", "beta") else self._range(name)[1]
+            self[name] = LearnedValues(fixed, ceiling if ceiling < math.inf else None)
+
+    def read(self) -> dict[str, Tensor]:
+        """The present values; those of α and β as they were given, relative or not."""
+        values = {name: self.of(name).read() for name in self}
+        if self.of("lam").relative:
+            values["lam"] = values["lam"] / values["nu"]
+        return values
+
+    def _columns(self, like: Tensor, given: Mapping[str, Scalar]) -> dict[str, Sequence[Scalar]]:
+        if unknown := [name for name in given if name not in self]:
+            raise TypeError(
+                f"this solver has no argument {unknown[0]!r}; its call takes "
+                f"{', '.join(self)}, start and missing"
+            )
+        return {
+            name: from_call(name, given[name], like, self.iterations, *self._range(name))
+            if name in given
+            else self[name](like)
+            for name in self
+        }
+
+    def _preconditioner(self, nu: Scalar) -> Preconditioner:
+        if isinstance(self.form, tuple):
+            return Preconditioner(nu, self.form[0], self.form[1:])
+        if self.form is None:
+            return Preconditioner()
+        return Preconditioner(nu, 1.0 if self.form == "shifted" else 1 - nu)
+
+    def plan(
+        self,
+        data: DataTerm,
+        regularizers: Sequence[Regularizer],
+        given: Mapping[str, Scalar],
+        metric_margin: float | None,
+    ) -> list[Settings]:
+        """The settings of each iteration. Values `given` to the call replace the solver's own.
+
+        `metric_margin` is NPDIT's ε in β = ε/(‖P⁻¹‖‖W‖²), and None for the other methods.
+        """
+        like = data.start
+        columns = self._columns(like, given)
+        relative = {name: name not in given and self.of(name).relative for name in self}
+        # With AᵀA + νI the bound on α is above 1 for every A.
+        bounded = relative["alpha"] and self.form != "shifted"
+        norm_squared = _as_number(data.norm_squared()) if bounded else None
+
+        plan: list[Settings] = []
+        unit_alpha: Scalar = 1.0
+        for n, regularizer in enumerate(regularizers):
+            nu = columns["nu"][n] if "nu" in columns else 1.0
+            if n == 0 or not _same(nu, plan[-1].preconditioner.constant):
+                preconditioner = self._preconditioner(nu)
+                if norm_squared is not None:
+                    unit_alpha = default_alpha(preconditioner, norm_squared)
+            lam, alpha = columns["lam"][n], columns["alpha"][n]
+            beta = columns["beta"][n] if "beta" in columns else 0.0
+            if relative.get("beta", False):
+                if n == 0 or regularizer is not regularizers[n - 1]:
+                    reach = regularizer.norm_squared(like.ndim - 2)
+                beta = beta * (0.99 if metric_margin is None else metric_margin * nu) / reach
+            plan.append(
+                Settings(
+                    lam / nu if relative["lam"] else lam,
+                    alpha * unit_alpha if bounded else alpha,
+                    beta,
+                    columns["gamma"][n] if "gamma" in columns else 0.0,
+                    preconditioner,
+                    regularizer,
+                )
+            )
+        return plan
+
+
+def _same(first: Scalar, second: Scalar) -> bool:
+    tensors = isinstance(first, Tensor) or isinstance(second, Tensor)
+    return first is second if tensors else first == second
+
+
+def _as_number(value: Scalar) -> Scalar:
+    """A float where nothing is lost by it: arithmetic on tiny tensors slows a small iteration."""
+    single = isinstance(value, Tensor) and value.numel() == 1 and value.is_cpu
+    return float(value) if single and is_untracked(value) else value

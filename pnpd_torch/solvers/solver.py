@@ -1,0 +1,289 @@
+"""The layer that all methods share: its arguments, its call, and its trainable schedule."""
+
+import copy
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, ClassVar, Self, TypedDict, Unpack
+
+import torch
+from torch import Tensor, nn
+
+from pnpd_torch.batches import Scalar
+from pnpd_torch.regularizers.base import Regularizer
+from pnpd_torch.regularizers.denoiser import Denoiser
+from pnpd_torch.regularizers.sparsity import L1
+from pnpd_torch.regularizers.tv import TV
+from pnpd_torch.schedules import ScaledLam
+from pnpd_torch.solvers.algorithm import Algorithm, Backtracking
+from pnpd_torch.solvers.driver import Driver
+from pnpd_torch.solvers.inertia import nesterov_weights
+from pnpd_torch.solvers.parameters import Form, Parameters
+from pnpd_torch.solvers.problem import Operator, pose
+from pnpd_torch.solvers.values import Relative, Spec
+from pnpd_torch.solvers.watching import State
+from pnpd_torch.validation import check_choice, check_count, check_number, check_tensor
+
+
+class Options(TypedDict, total=False):
+    """The arguments that every solver takes. `Solver` describes them."""
+
+    alpha: Spec | Relative | None
+    boundary: str
+    regularizer: Regularizer | Sequence[Regularizer] | None
+    learnable: bool | Collection[str]
+    checkpoint: bool
+
+
+class NestedOptions(Options, total=False):
+    """The further arguments of NPD, NPDIT and PNPD."""
+
+    inner_iterations: int
+    extrapolate: bool
+    beta: Spec | Relative | None
+    gamma: Spec | None
+    backend: str
+
+
+class CallOptions(TypedDict, total=False):
+    """The keyword arguments of a call. `Solver.forward` describes them."""
+
+    lam: Scalar
+    nu: Scalar
+    alpha: Scalar
+    beta: Scalar
+    gamma: Scalar
+    start: Tensor | None
+    missing: Tensor | None
+
+
+class Solver(nn.Module):
+    """The base of all solvers, which minimise ½‖Au − b‖² + λ·h(Wu) or its S-weighted form.
+
+    `lam`, `nu`, `alpha`, `beta` and `gamma` are each a number, a sequence with one value an
+    iteration, or a function of the iteration n, counted from 0.
+
+    Args:
+        iterations: the number of outer iterations.
+        lam: the weight λ ≥ 0 of the regulariser, or a `ScaledLam`.
+        nu: the shift ν > 0 of the preconditioner. Smaller is faster and less stable.
+        preconditioner: "shifted" is AᵀA + νI and "blended" is (1 − ν)AᵀA + νI. The default is
+            "blended" if `nu` is a function, else "shifted". Coefficients (c₀, c₁, …), in place of
+            `nu`, give the polynomial c₀I + c₁AᵀA + ….
+        inner_iterations: the number of dual steps that approximate each prox.
+        extrapolate: use inertia. False is the paper's PNPD_NE.
+        alpha: the primal step. The default is 1, or the bound c₁ + c₀/‖A‖² where that is smaller.
+        beta: the dual step. The default is 0.99/‖W‖², for NPDIT times ν.
+        gamma: the inertia, from 0 to 1, in place of Nesterov's. The paper's safeguard caps it.
+        boundary: "periodic", as in the paper, or "open": the picture is a window on a larger scene.
+        regularizer: `TV()` by default; or a list with one regulariser an iteration.
+        learnable: True trains λ_n and ν_n; or name some of "lam", "nu", "alpha", "beta", "gamma".
+        checkpoint: recompute iterations in the backward pass instead of keeping them.
+        backend: "fused" is the Numba kernel for TV on the CPU, "torch" serves everything, and
+            "auto" takes the first wherever it applies.
+    """
+
+    _variable_metric: ClassVar[bool] = False
+    _safeguarded: ClassVar[bool] = True
+    _exact: ClassVar[bool] = False
+    _backtracking: Backtracking | None = None
+
+    def __init__(
+        self,
+        iterations: int,
+        lam: Spec | ScaledLam,
+        nu: Spec | None,
+        form: Form,
+        /,
+        *,
+        inner_iterations: int = 3,
+        extrapolate: bool = True,
+        alpha: Spec | Relative | None = None,
+        beta: Spec | Relative | None = None,
+        gamma: Spec | None = None,
+        boundary: str = "periodic",
+        regularizer: Regularizer | Sequence[Regularizer] | None = None,
+        learnable: bool | Collection[str] = False,
+        checkpoint: bool = False,
+        backend: str = "auto",
+    ) -> None:
+        super().__init__()
+        iterations = check_count("iterations", iterations)
+        self.inner_iterations = check_count("inner_iterations", inner_iterations)
+        self.boundary = check_choice("boundary", boundary, ("periodic", "open"))
+        self.backend = check_choice("backend", backend, ("auto", "torch", "fused"))
+        self.checkpoint = bool(checkpoint)
+        if regularizer is None:
+            regularizer = L1() if self._exact else TV()
+        listed = isinstance(regularizer, Sequence | nn.ModuleList)
+        regularizers = list(regularizer) if listed else [regularizer] * iterations  # type: ignore[arg-type]
+        self._check_regularizers(regularizers, iterations)
+        self.regularizer = nn.ModuleList(regularizers) if listed else regularizers[0]
+        self._exact_prox = self._exact or isinstance(regularizers[0], Denoiser)
+        self._fusable = all(type(each) is TV for each in regularizers)
+        if backend == "fused" and not self._fusable:
+            raise ValueError("backend='fused' serves only TV; use backend='auto' or 'torch'")
+
+        if gamma is not None and not extrapolate:
+            raise ValueError("gamma has no effect with extrapolate=False; leave out one of them")
+        if gamma is None and extrapolate:
+            gamma = self._default_gamma(iterations)
+        alpha, beta = (Relative(1.0) if step is None else step for step in (alpha, beta))
+        specs = {"lam": lam, "nu": nu, "alpha": alpha, "beta": beta, "gamma": gamma}
+        if self._exact_prox:
+            del specs["beta"]
+        self.steps = Parameters(iterations, form, specs)  # type: ignore[arg-type]
+        if learnable is True:
+            blind = all(isinstance(r, Denoiser) and not r.takes_sigma for r in regularizers)
+            learnable = ["lam"] * (not blind) + ["nu"] * (nu is not None)
+        self.steps.learn([learnable] if isinstance(learnable, str) else learnable or [])
+
+    def _default_gamma(self, iterations: int) -> list[float]:
+        return nesterov_weights(iterations)
+
+    def _check_regularizers(self, regularizers: Sequence[object], iterations: int) -> None:
+        if len(regularizers) != iterations:
+            raise ValueError(
+                f"regularizer has {len(regularizers)} entries, but iterations is {iterations}; "
+                "give one for each iteration, or a single one"
+            )
+        for each in set(regularizers):
+            if not isinstance(each, Regularizer):
+                raise TypeError(
+                    f"regularizer must be a Regularizer such as TV(), not {type(each).__name__}; "
+                    "wrap a denoising network in Denoiser(network)"
+                )
+            if isinstance(each, Denoiser) != isinstance(regularizers[0], Denoiser):
+                raise ValueError("regularizer mixes a Denoiser with others; use two solvers")
+            if isinstance(each, Denoiser) and self._variable_metric:
+                raise ValueError("a Denoiser is no prox in NPDIT's metric; use PNPD or NPD")
+            if self._exact and type(each).prox is Regularizer.prox:
+                raise ValueError(
+                    f"regularizer {type(each).__name__} has no prox in closed form, which "
+                    f"{type(self).__name__} needs; use L1 or WaveletL1, or the solver PNPD"
+                )
+
+    @property
+    def iterations(self) -> int:
+        return self.steps.iterations
+
+    def extra_repr(self) -> str:
+        return (
+            f"iterations={self.iterations}, inner_iterations={self.inner_iterations}, "
+            f"preconditioner={self.steps.form!r}, boundary={self.boundary!r}"
+        )
+
+    def _regularizers(self) -> list[Regularizer]:
+        listed = isinstance(self.regularizer, nn.ModuleList)
+        return list(self.regularizer) if listed else [self.regularizer] * self.iterations  # type: ignore[arg-type, list-item]
+
+    def _prepare(
+        self, observed: Tensor, psf: Operator, options: Mapping[str, Any]
+    ) -> tuple[Driver, Tensor | None]:
+        on_cpu = check_tensor("observed", observed).is_cpu
+        if self.backend == "fused" and not on_cpu:
+            raise ValueError(f"backend='fused' needs the CPU, not {observed.device}; use 'auto'")
+        fused = self.backend != "torch" and self._fusable and on_cpu
+        given = {name: value for name, value in options.items() if value is not None}
+        start, missing = given.pop("start", None), given.pop("missing", None)
+        problem = pose(observed, psf, missing, self.boundary, fused)
+        search = self._backtracking
+        if search is not None and "alpha" in given:
+            raise ValueError("backtracking chooses alpha; leave out one of them")
+        margin = (0.99 if search is None else search.epsilon) if self._variable_metric else None
+        plan = self.steps.plan(problem.data, self._regularizers(), given, margin)
+        algorithm = Algorithm(
+            problem.data,
+            self.inner_iterations,
+            self._variable_metric,
+            self._exact_prox,
+            self._safeguarded,
+            fused,
+            search,
+        )
+        return Driver(problem, algorithm, plan), start
+
+    def forward(self, observed: Tensor, psf: Operator, **options: Unpack[CallOptions]) -> Tensor:
+        """Restore `observed`. The result has its shape, dtype and device.
+
+        Args:
+            observed: (H, W), (C, H, W) or (B, C, H, W); with a 3D PSF, (D, H, W) and so on.
+            psf: (h, w) or (1|B, 1|C, h, w), and likewise (d, h, w), centred at size // 2 and used
+                as given. Or a list with a PSF for each image, or a `LinearOperator`.
+            lam, nu, alpha, beta, gamma: values for this call, in place of the solver's own: a
+                number, a tensor (B,) with one for each image, or a tensor (1|B, iterations).
+            start: u₀, in place of `observed`.
+            missing: True where a pixel was not observed; `observed` may be NaN there.
+
+        Raises:
+            DivergenceError: if the iterates blow up.
+        """
+        driver, start = self._prepare(observed, psf, options)
+        checkpointed = self.checkpoint and torch.is_grad_enabled()
+        iterate = driver.advance(driver.init(start), 0, self.iterations, checkpointed)
+        driver.check(iterate, self.iterations)
+        return driver.problem.to_caller(driver.plan[-1].regularizer.finish(iterate.current))
+
+    def run(
+        self,
+        observed: Tensor,
+        psf: Operator,
+        *,
+        callback: Callable[[State], object] | None = None,
+        tolerance: float | None = None,
+        state: State | None = None,
+        **options: Unpack[CallOptions],
+    ) -> State:
+        """Like a call, but it can be watched, stopped and resumed. It keeps no checkpoints.
+
+        Args:
+            callback: gets the `State` at the start and after each iteration, as `History` does.
+                It stops the run by returning True.
+            tolerance: an image stops once ‖u_n − u_{n−1}‖ ≤ tolerance·‖u_n‖.
+            state: go on from this state, of this or another solver, up to iteration `iterations`.
+        """
+        if tolerance is not None:
+            tolerance = check_number("tolerance", tolerance, zero=True)
+        driver, start = self._prepare(observed, psf, options)
+        if state is not None and start is not None:
+            raise ValueError("state and start both say where to begin; leave out one of them")
+        first = driver.state(driver.init(start), 0, 0.0) if state is None else driver.resume(state)
+        last = driver.watch(first, tolerance, callback)
+        driver.check(last._iterate, last.iteration)
+        return last
+
+    def schedule(self) -> dict[str, Tensor]:
+        """The present values of each parameter, one an iteration, in float64 on the CPU.
+
+        "alpha" and "beta" are multiples of their defaults, unless they were given as numbers.
+        """
+        return self.steps.read()
+
+    def freeze(
+        self, extra_iterations: int = 0, *, lam: float | None = None, nu: float | None = None
+    ) -> Self:
+        """A copy with the present schedule as fixed values and nothing left to train.
+
+        `extra_iterations` follow it with a constant `lam` and `nu` (by default its last ones), the
+        untrained α and β, and the paper's inertia, so the convergence theorems hold for them.
+        """
+        extra = check_count("extra_iterations", extra_iterations, least=0)
+        if (extra == 0 and (lam, nu) != (None, None)) or (
+            nu is not None and "nu" not in self.steps
+        ):
+            raise ValueError("lam and nu are for extra_iterations, and nu for a solver that has it")
+        specs: dict[str, Spec | Relative] = {}
+        for name, values in self.schedule().items():
+            head, own = values.tolist(), self.steps.of(name)
+            if name == "gamma":
+                specs[name] = head + self._default_gamma(len(head) + extra)[len(head) :]
+            elif name in ("lam", "nu"):
+                chosen = lam if name == "lam" else nu
+                specs[name] = head + [head[-1] if chosen is None else chosen] * extra
+            elif own.relative:
+                specs[name] = Relative(head + [1.0] * extra)
+            else:
+                specs[name] = head + [own.start[-1]] * extra
+        frozen = copy.deepcopy(self).requires_grad_(False)
+        frozen.steps = Parameters(self.iterations + extra, self.steps.form, specs)
+        if isinstance(frozen.regularizer, nn.ModuleList):
+            frozen.regularizer.extend([frozen.regularizer[-1]] * extra)
+        return frozen

@@ -1,0 +1,125 @@
+"""A parameter with one value an iteration, fixed or trained."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from pnpd_torch.batches import Scalar
+from pnpd_torch.validation import check_number, is_readable
+
+Spec = float | Sequence[float] | Tensor | np.ndarray | Callable[[int], float]
+"""A number, a sequence with one value an iteration, or a function of the iteration."""
+
+# Training moves a value by at most this factor of e, so that it can neither vanish nor overflow.
+_REACH = 15.0
+
+
+@dataclass(frozen=True)
+class Relative:
+    """Values given as multiples of a unit: 1/ν_n for λ, and the default for α and β."""
+
+    factors: Spec
+
+
+def expand(name: str, spec: Spec, iterations: int, zero: bool, most: float) -> tuple[float, ...]:
+    """The checked value of each iteration."""
+    if isinstance(spec, Tensor) and spec.requires_grad:
+        raise ValueError(
+            f"{name} requires a gradient, which the constructor would cut; "
+            f"pass it to the call, as solver(observed, psf, {name}=...), or use learnable=True"
+        )
+    given: object = spec.tolist() if isinstance(spec, Tensor | np.ndarray) else spec
+    if callable(given):
+        given = [given(n) for n in range(iterations)]
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        return (check_number(name, given, zero=zero, most=most),) * iterations
+    values = list(given)
+    if len(values) != iterations:
+        raise ValueError(
+            f"{name} has {len(values)} values, but iterations is {iterations}; "
+            "give one value for each iteration, or a single number"
+        )
+    return tuple(
+        check_number(f"{name}[{n}]", v, zero=zero, most=most) for n, v in enumerate(values)
+    )
+
+
+class Values(nn.Module):
+    """The values of one of λ, ν, α, β and γ, which may be `Relative`."""
+
+    def __init__(self, start: tuple[float, ...], *, relative: bool = False) -> None:
+        super().__init__()
+        self.start, self.relative = start, relative
+
+    def extra_repr(self) -> str:
+        values = self.read().tolist()
+        text = f"{values[0]:.3g}" + (f" … {values[-1]:.3g}" if len(set(values)) > 1 else "")
+        return text + ", relative" * self.relative
+
+    def forward(self, like: Tensor) -> Sequence[Scalar]:
+        return self.start
+
+    def read(self) -> Tensor:
+        """The present values, in float64 on the CPU."""
+        return torch.tensor(self.start, dtype=torch.float64, device="cpu")
+
+
+class LearnedValues(Values):
+    """Values that training moves away from their start by an `offset`.
+
+    The offset acts on the logarithm, or on the log-odds where there is a `ceiling`. So no offset
+    leaves the valid range, and the offset zero gives the start, in every dtype.
+    """
+
+    def __init__(self, fixed: Values, ceiling: float | None) -> None:
+        super().__init__(fixed.start, relative=fixed.relative)
+        self.ceiling = ceiling
+        self.offset = nn.Parameter(torch.zeros(len(self.start)))
+
+    def _values(self, offset: Tensor) -> Tensor:
+        start = torch.tensor(self.start, dtype=offset.dtype, device=offset.device)
+        factor = offset.clamp(-_REACH, _REACH).exp()
+        if self.ceiling is None:
+            return start * factor
+        share = start / self.ceiling
+        return (start * factor / (1 - share + share * factor)).clamp(max=self.ceiling)
+
+    def forward(self, like: Tensor) -> Sequence[Scalar]:
+        return self._values(self.offset.to(like)).unbind()
+
+    def read(self) -> Tensor:
+        return self._values(self.offset.detach().cpu().double())
+
+    # The start travels with the offsets in a state_dict. A buffer would be rounded by .float().
+    def get_extra_state(self) -> Tensor:
+        return super().read()
+
+    def set_extra_state(self, state: Tensor) -> None:
+        if len(state) == len(self.start):  # otherwise torch reports the offsets' mismatch
+            self.start = tuple(state.tolist())
+
+
+def from_call(
+    name: str, value: Scalar, like: Tensor, iterations: int, zero: bool, most: float
+) -> Sequence[Scalar]:
+    """The value of each iteration, for an argument of a call."""
+    if not isinstance(value, Tensor):
+        return expand(name, value, iterations, zero, most)
+    batch, shape = like.shape[0], tuple(value.shape)
+    if value.ndim > 2 and value.numel() == shape[0]:
+        value = value.flatten()
+    table = value.reshape(-1, 1) if value.ndim < 2 else value
+    if table.ndim != 2 or table.shape[0] not in (1, batch) or table.shape[1] not in (1, iterations):
+        raise ValueError(
+            f"{name} has shape {shape}; give one value for each image, ({batch},), or one for each "
+            f"image and iteration, ({batch}, {iterations}) or (1, {iterations})"
+        )
+    table = table.to(like)
+    if is_readable(table):
+        for extreme in table.detach().aminmax():
+            check_number(name, extreme, zero=zero, most=most)
+    columns = table.unbind(1)
+    return columns if len(columns) == iterations else columns * iterations

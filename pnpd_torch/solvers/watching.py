@@ -1,0 +1,108 @@
+"""Looking at a run: its state after each iteration, and a record of its progress."""
+
+import contextlib
+from dataclasses import dataclass, field
+
+import numpy as np
+from torch import Tensor
+
+from pnpd_torch.batches import norms
+from pnpd_torch.operators.preconditioner import Preconditioner
+from pnpd_torch.solvers.problem import Problem
+from pnpd_torch.solvers.state import Iterate, Settings
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """A run after `iteration` iterations. Pass it to `run` as `state` to go on from there.
+
+    Attributes:
+        iteration: how many iterations are done.
+        elapsed: the seconds that they took, without the set-up and the time spent in callbacks.
+    """
+
+    iteration: int
+    elapsed: float
+    _iterate: Iterate = field(repr=False)
+    _problem: Problem = field(repr=False)
+    _settings: Settings = field(repr=False)
+    _weighting: Preconditioner = field(repr=False)
+
+    @property
+    def image(self) -> Tensor:
+        """The iterate, in the shape and dtype of the result. It is a copy."""
+        image = self._settings.regularizer.finish(self._iterate.current)
+        return self._problem.to_caller(image).clone()
+
+    @property
+    def objective(self) -> Tensor:
+        """The value, for each image, of the model that the last iteration worked on.
+
+        That is ½‖Au − b‖² + λ_n·h(Wu). For PNPD and ITTA the first norm is that of S_n⁻¹.
+        """
+        image, settings = self._iterate.current, self._settings
+        fidelity = self._problem.data.value(image, self._weighting)
+        return fidelity + settings.lam * settings.regularizer.penalty(image)
+
+    @property
+    def relative_change(self) -> Tensor:
+        """‖u_n − u_{n−1}‖/‖u_n‖ for each image: what `tolerance` is compared with."""
+        size = norms(self._iterate.current)
+        return self._iterate.change / size.where(size > 0, 1)
+
+
+class History:
+    """A callback that records a run, from iteration 0 on, in lists of floats.
+
+    Each figure is the mean over the batch. `objective` stays empty for a regulariser without a
+    `penalty`, `rre` and `ssim` without a `truth`, and `images` without `keep_images`. SSIM is
+    scikit-image's, averaged over the planes; a plane under 3 pixels wide has none (NaN).
+
+    Args:
+        truth: the sharp image, in the result's shape.
+        data_range: the range of its intensities, for SSIM.
+        keep_images: keep each iterate too.
+    """
+
+    def __init__(
+        self, truth: Tensor | None = None, *, data_range: float = 1.0, keep_images: bool = False
+    ) -> None:
+        self._truth = None if truth is None else _planes(truth)
+        self._shape = None if truth is None else truth.shape
+        self._data_range, self._keep_images = data_range, keep_images
+        self.iteration: list[int] = []
+        self.elapsed: list[float] = []
+        self.objective: list[float] = []
+        self.rre: list[float] = []
+        self.ssim: list[float] = []
+        self.images: list[Tensor] = []
+
+    def __call__(self, state: State) -> None:
+        image = state.image.detach()
+        if self._truth is not None:
+            if image.shape != self._shape:
+                raise ValueError(f"truth has {self._shape}; give it the result's, {image.shape}")
+            self._compare(_planes(image), self._truth, batch=len(state._iterate.current))
+        self.iteration.append(state.iteration)
+        self.elapsed.append(state.elapsed)
+        if self._keep_images:
+            self.images.append(image)
+        with contextlib.suppress(NotImplementedError):
+            self.objective.append(state.objective.detach().mean().item())
+
+    def _compare(self, planes: np.ndarray, truth: np.ndarray, batch: int) -> None:
+        from skimage.metrics import structural_similarity
+
+        errors, sizes = (
+            np.linalg.norm(a.reshape(batch, -1), axis=1) for a in (planes - truth, truth)
+        )
+        self.rre.append(float(np.mean(errors / sizes)))
+        window = min(7, (min(truth.shape[1:]) - 1) // 2 * 2 + 1)
+        options = {"data_range": self._data_range, "win_size": window, "channel_axis": 0}
+        self.ssim.append(
+            float(structural_similarity(planes, truth, **options)) if window >= 3 else np.nan
+        )
+
+
+def _planes(image: Tensor) -> np.ndarray:
+    return image.detach().cpu().double().reshape(-1, *image.shape[-2:]).numpy()

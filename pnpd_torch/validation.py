@@ -1,0 +1,76 @@
+"""Checks of single arguments, for use at the public edge."""
+
+import math
+import numbers
+from collections.abc import Collection
+
+import torch
+from torch import Tensor
+
+
+def is_readable(tensor: Tensor) -> bool:
+    """Whether Python may look at the values: not while tracing, under `torch.func`, or on meta."""
+    return not (
+        torch.compiler.is_compiling()
+        or torch.jit.is_tracing()
+        or tensor.is_meta
+        or torch.func.debug_unwrap(tensor) is not tensor
+    )
+
+
+def is_finite(tensor: Tensor) -> bool:
+    # A sum is much faster than a test of each value, which is needed only if the sum overflows.
+    return math.isfinite(tensor.detach().sum()) or bool(tensor.isfinite().all())
+
+
+def check_count(name: str, value: object, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    return int(value)
+
+
+def check_number(name: str, value: object, *, zero: bool = False, most: float = math.inf) -> float:
+    """A finite number above zero (or from zero on, with `zero`) and at most `most`."""
+    if isinstance(value, Tensor) and value.numel() == 1:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, not {type(value).__name__}")
+    number = float(value)
+    if not math.isfinite(number) or number < 0 or (number == 0 and not zero) or number > most:
+        limit = f" and at most {most:g}" if most < math.inf else ""
+        raise ValueError(
+            f"{name} must be a finite number {'of at least' if zero else 'above'} 0{limit}, "
+            f"not {number:g}"
+        )
+    return number
+
+
+def check_choice(name: str, value: object, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+    return value
+
+
+def check_tensor(name: str, value: object) -> Tensor:
+    """A real floating-point tensor that is not empty."""
+    if not isinstance(value, Tensor):
+        raise TypeError(
+            f"{name} must be a torch.Tensor, not {type(value).__name__}; "
+            "convert it with torch.as_tensor, or call deblur(), which takes arrays"
+        )
+    if value.is_complex():
+        raise TypeError(f"{name} is complex; pass its real part or its magnitude")
+    if not value.is_floating_point():
+        raise TypeError(
+            f"{name} must be a floating-point tensor, not {value.dtype}; convert it with .float(), "
+            "or call deblur(), which takes integers"
+        )
+    if value.numel() == 0:
+        raise ValueError(f"{name} is empty (shape {tuple(value.shape)}); pass at least one pixel")
+    return value
+
+
+def check_finite(name: str, tensor: Tensor, fix: str) -> None:
+    if is_readable(tensor) and not is_finite(tensor):
+        count = int((~tensor.isfinite()).sum())
+        raise ValueError(f"{name} holds {count} NaN or infinite values; {fix}")
