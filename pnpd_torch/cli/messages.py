@@ -1,0 +1,77 @@
+"""What the command says on standard error: one line for each error, warning or notice."""
+
+import logging
+import re
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+_EXTRAS = {
+    "astropy": "fits",
+    "dask": "dask",
+    "distributed": "dask",
+    "zarr": "dask",
+    "jsonargparse": "train",
+    "lightning": "train",
+    "torchvision": "train",
+}
+
+
+def say(text: str) -> None:
+    line = "pnpd: " + re.sub(r"\s*\n\s*", " ", text.strip())
+    if "tqdm" in sys.modules:  # a bar may be on the screen
+        from tqdm import tqdm
+
+        tqdm.write(line, file=sys.stderr)
+    else:
+        print(line, file=sys.stderr)
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    # On the CPU torch raises a plain RuntimeError.
+    return isinstance(error, MemoryError) or "can't allocate memory" in str(error)
+
+
+def is_expected(error: Exception) -> bool:
+    """Whether the user can mend it. Anything else is a bug, and keeps its traceback."""
+    if isinstance(error, ValueError | TypeError | OSError | ImportError):
+        return True
+    solvers = sys.modules.get("pnpd_torch.solvers.driver")
+    diverged = solvers is not None and isinstance(error, solvers.DivergenceError)
+    return diverged or _is_out_of_memory(error)
+
+
+def explain(error: Exception) -> str:
+    if _is_out_of_memory(error):
+        return "out of memory; close other programs or, for deblur, set a smaller --memory"
+    if isinstance(error, ModuleNotFoundError):
+        package = (error.name or "").partition(".")[0]
+        if package in _EXTRAS:
+            return f"this needs {package}: pip install 'pnpd-torch[{_EXTRAS[package]}]'"
+    if isinstance(error, OSError) and error.strerror and error.filename:
+        return f"{error.filename}: {error.strerror}"
+    return str(error) or type(error).__name__
+
+
+class _Notices(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage())
+
+
+@contextmanager
+def one_line_notices() -> Iterator[None]:
+    """Show warnings and the package's log without file names and lines of source."""
+    logger, handler = logging.getLogger("pnpd_torch"), _Notices()
+    level, propagate = logger.level, logger.propagate
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    logger.propagate = False
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+        logger.propagate = propagate
