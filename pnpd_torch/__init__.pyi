@@ -25,3 +25,7 @@ from .solvers.thresholding import ISTA as ISTA
 from .solvers.thresholding import ITTA as ITTA
 from .solvers.watching import History as History
 from .solvers.watching import State as State
+from .files.models import load_model as load_model
+from .files.models import save_model as save_model
+from .regularizers.filters import FilterBank as FilterBank
+from .restore.api import deblur as deblur
