@@ -1,0 +1,118 @@
+"""`deblur`: one call, with nothing to tune."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from pnpd_torch.restore.arrays import check_array, is_lazy
+from pnpd_torch.restore.eager import restore_now
+from pnpd_torch.restore.job import Job
+from pnpd_torch.restore.layout import find_layout
+from pnpd_torch.restore.memory import parse_memory
+from pnpd_torch.restore.missing import check_mask
+from pnpd_torch.restore.plan import Request
+from pnpd_torch.restore.psf import prepare_psf
+from pnpd_torch.restore.tiles import cut
+from pnpd_torch.solvers.solver import Solver
+
+
+def deblur(
+    image: ArrayLike | Tensor,
+    psf: ArrayLike | Tensor,
+    channel_axis: int | None = None,
+    prior: str = "tv",
+    *,
+    strength: float = 1.0,
+    noise: float | None = None,
+    lam: float | None = None,
+    nu: float | None = None,
+    iterations: int | None = None,
+    method: str = "pnpd",
+    model: Solver | None = None,
+    boundary: str = "open",
+    spacing: Sequence[float] | None = None,
+    missing: str | ArrayLike | Tensor | None = None,
+    memory: float | str | None = None,
+    progress: Callable[[int, int], object] | None = None,
+    report: Callable[[str], object] | None = None,
+) -> Any:
+    """Restore a picture, a volume or a stack of them that was blurred by a known PSF.
+
+    The result has the kind, shape, dtype and intensity scale of `image`. Integers are rounded and
+    saturate; floats are not clipped. It carries no gradient: for that, use a solver such as `PNPD`.
+
+    Args:
+        image: a NumPy array, a tensor, or a Dask array, which gives a lazy result. Apart from
+            `channel_axis`, its last 2 axes (3 with a 3D PSF) are the picture. Earlier ones are a
+            stack, whose pictures are each restored as if passed alone.
+        psf: (h, w) or (d, h, w), centred at size // 2; or one for each channel, as (1, C, h, w) or
+            (1, C, d, h, w). It is scaled to sum 1.
+        channel_axis: the axis of the colour channels, which are restored together.
+        prior: "tv", or "learned", which is better on photographs and slower.
+        strength: above 1 gives a smoother result, below 1 a sharper and noisier one.
+        noise: the noise's standard deviation in the units of `image`, in place of the estimate.
+        lam: run the paper's solver with this fixed λ. It applies to floats as they are, and to
+            integers divided by their dtype's maximum.
+        nu: the shift ν of the paper's preconditioner.
+        iterations: the number of outer iterations.
+        method: "pnpd", "npd" or "npdit".
+        model: a trained solver to run in place of `prior`. It sees the same units as `lam`.
+        boundary: "open" if the picture is a window on a larger scene, "periodic" if it wraps round.
+        spacing: the distance between pixels along each axis of the PSF.
+        missing: "nan", or a boolean array that is True where a pixel was not observed. Such pixels
+            come back filled in, as do those that a NumPy masked array hides.
+        memory: the working memory, besides `image` and the result, past which the work goes in
+            tiles: bytes, or text such as "2GiB". The default is 512 MiB, or more if a large PSF or
+            a periodic boundary needs it. With Dask it holds for each task.
+        progress: called with the iterations done and their total, after each one. Not with Dask.
+        report: called once, with a line that says what was chosen.
+
+    Raises:
+        DivergenceError: if the iterates blow up under the given `lam`, `nu` or `model`.
+
+    Example:
+        >>> from skimage.data import astronaut
+        >>> from pnpd_torch import deblur, gaussian_psf
+        >>> deblur(astronaut(), gaussian_psf(1.0), channel_axis=-1).shape
+        (512, 512, 3)
+    """
+    array, kernel = check_array("image", image), prepare_psf(psf)
+    layout = find_layout(array.shape, kernel.shape, channel_axis)
+    request = Request(prior, strength, noise, lam, nu, iterations, method, model, boundary, spacing)
+    if request.spacing is not None and len(request.spacing) != len(layout.spatial):
+        raise ValueError(
+            f"spacing has {len(request.spacing)} values, but psf has {len(layout.spatial)} axes; "
+            "give one for each"
+        )
+    for name, function in (("progress", progress), ("report", report)):
+        if function is not None and not callable(function):
+            raise TypeError(f"{name} must be a function such as print, not {function!r}")
+    mask = check_mask(missing, array, layout)
+    if isinstance(image, np.ndarray) and hasattr(image, "mask") and np.ma.is_masked(image):
+        mask = np.ma.getmaskarray(image) | (False if mask is None else mask)
+    job = Job(request, kernel, nan_is_missing=isinstance(missing, str))
+    tiling = cut(
+        layout.spatial,
+        kernel,
+        layout.channels * job.bytes_per_value(array),
+        None if memory is None else parse_memory(memory),
+        periodic=boundary == "periodic",
+    )
+    if not is_lazy(array):
+        return restore_now(job, array, mask, layout, tiling, progress, report)
+
+    from pnpd_torch.restore.lazy import restore_later
+
+    if progress is not None:
+        raise ValueError(
+            "progress cannot follow a Dask array, which is computed later; leave it out, and use "
+            "dask.diagnostics.ProgressBar or distributed.progress"
+        )
+    if report is not None:
+        tasks = math.prod(layout.stack) * math.prod(map(len, tiling))
+        report(f"{tasks} tile{'s' * (tasks > 1)}; the parameters are chosen as Dask computes them")
+    return restore_later(job, array, mask, layout, tiling)

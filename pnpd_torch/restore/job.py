@@ -1,0 +1,141 @@
+"""The two steps that every run shares: choose a plan from samples, then restore tiles with it."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from pnpd_torch.restore import arrays
+from pnpd_torch.restore.arrays import Array
+from pnpd_torch.restore.missing import count_unusable, read, refuse_unusable
+from pnpd_torch.restore.plan import Plan, Request, choose
+from pnpd_torch.restore.statistics import measure
+
+# An offset this many times the signal takes a third of float32's digits.
+_LARGE_OFFSET = 256
+# Within this factor of 1, sums of squares stay far inside float32's range.
+_SAFE_MAGNITUDE = 2.0**30
+
+
+@dataclass(frozen=True)
+class Units:
+    """The numbers that a plan sees: (image − offset)/scale, as `dtype`."""
+
+    dtype: torch.dtype
+    offset: float = 0.0
+    scale: float = 1.0
+
+    @classmethod
+    def for_float32(cls, known: Tensor) -> "Units":
+        """The picture's own units, unless float32 would overflow or lose the signal in them."""
+        low, high = (float(value) for value in known.aminmax())
+        offset = low if max(low, -high) > _LARGE_OFFSET * (high - low) else 0.0
+        magnitude = max(abs(low - offset), abs(high - offset))
+        if magnitude == 0 or 1 / _SAFE_MAGNITUDE < magnitude < _SAFE_MAGNITUDE:
+            return cls(torch.float32, offset)
+        return cls(torch.float32, offset, math.ldexp(0.5, math.frexp(magnitude)[1]))
+
+    def enter(self, values: Tensor) -> Tensor:
+        if self.offset != 0:
+            values = values - self.offset
+        return (values if self.scale == 1 else values / self.scale).to(self.dtype)
+
+    def leave(self, values: Tensor, dtype: torch.dtype) -> Tensor:
+        values = values.to(dtype)
+        if self.scale != 1:
+            values = values * self.scale
+        return values if self.offset == 0 else values + self.offset
+
+
+@dataclass(frozen=True)
+class Restorer:
+    """What was chosen for one picture."""
+
+    plan: Plan
+    units: Units
+    nan_is_missing: bool
+
+    def describe(self) -> str:
+        scale = self.units.scale
+        return self.plan.describe() + f" (intensities in units of {scale:.4g})" * (scale != 1)
+
+    @torch.no_grad()
+    def restore(
+        self,
+        tile: Array,
+        mask: Array | None,
+        kept: Sequence[slice],
+        target: Array,
+        callback: Callable[[], None] | None = None,
+    ) -> None:
+        """Restore a tile of (C, *spatial), and write its `kept` part into `target`."""
+        values, missing = _read_usable(tile, mask, self.nan_is_missing)
+        dtype, values = values.dtype, self.units.enter(values)
+        restored = self.plan(values[None], None if missing is None else missing[None], callback)
+        arrays.store(self.units.leave(restored[(0, slice(None), *kept)], dtype), target)
+
+
+@dataclass(frozen=True)
+class Job:
+    """What a call asks for, whichever picture of its stack is next."""
+
+    request: Request
+    psf: NDArray
+    nan_is_missing: bool
+
+    @property
+    def _explicit(self) -> bool:
+        """Whether the user's own numbers apply, so that the units and precision must stay."""
+        return self.request.lam is not None or self.request.model is not None
+
+    def bytes_per_value(self, image: Array) -> int:
+        wide = self._explicit and arrays.exact_dtype(image) == torch.float64
+        return self.request.bytes_per_value(self.psf.ndim - 2) * (2 if wide else 1)
+
+    @torch.no_grad()
+    def prepare(self, samples: Sequence[Array], masks: Sequence[Array | None]) -> Restorer:
+        """Choose for the picture from which these samples of (C, *spatial) were taken."""
+        patches, missing = self._stack(samples, masks)
+        if self._explicit:
+            units = Units(patches.dtype)
+        else:
+            units = Units.for_float32(patches if missing is None else patches[~missing])
+        request = self.request
+        if request.noise is not None and units.scale != 1:
+            request = replace(request, noise=request.noise / units.scale)
+        patches = units.enter(patches)
+        if missing is not None:
+            patches.masked_fill_(missing, 0)
+        psf = torch.tensor(self.psf, dtype=patches.dtype, device=patches.device)
+        unit = 1 if arrays.is_float(samples[0]) else arrays.integer_range(samples[0])[1]
+        plan = choose(request, measure(patches, psf, missing), psf, float(unit))
+        return Restorer(plan, units, self.nan_is_missing)
+
+    def _stack(
+        self, samples: Sequence[Array], masks: Sequence[Array | None]
+    ) -> tuple[Tensor, Tensor | None]:
+        pairs = zip(samples, masks, strict=True)
+        parts = [_read_usable(sample, mask, self.nan_is_missing) for sample, mask in pairs]
+        seen = [(values, gaps) for values, gaps in parts if gaps is None or not gaps.all()]
+        if not seen:
+            raise ValueError(
+                "missing covers all of a picture, or all the parts that its noise is estimated "
+                "from; leave out empty planes, and crop the picture to its data"
+            )
+        patches = torch.stack([values for values, _ in seen])
+        if all(gaps is None for _, gaps in seen):
+            return patches, None
+        none = torch.zeros_like(patches[0], dtype=torch.bool)
+        return patches, torch.stack([none if gaps is None else gaps for _, gaps in seen])
+
+
+def _read_usable(
+    block: Array, mask: Array | None, nan_is_missing: bool
+) -> tuple[Tensor, Tensor | None]:
+    # A lazy image cannot be checked sooner than this.
+    values, missing = read(block, mask, nan_is_missing)
+    refuse_unusable(*count_unusable(values), where="a part of image")
+    return values, missing

@@ -1,0 +1,74 @@
+"""Pixels that were not observed, and values that cannot be restored."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pnpd_torch.restore.arrays import Array, is_float, is_lazy, to_numpy, to_tensor
+from pnpd_torch.restore.layout import Layout
+from pnpd_torch.validation import is_finite
+
+_FORMS = "missing must be 'nan' or a boolean array that is True where a pixel was not observed"
+
+
+def check_mask(missing: object, image: Array, layout: Layout) -> Array | None:
+    """A view of the image's shape, if `missing` is an array. It may lack the channel axis."""
+    if missing is None or (isinstance(missing, str) and missing == "nan"):
+        return None
+    if isinstance(missing, str):
+        raise ValueError(f"{_FORMS}, not {missing!r}")
+    mask: Array = missing if is_lazy(missing) and is_lazy(image) else to_numpy(missing)
+    if mask.dtype != bool or mask.ndim == 0:
+        found = f"an array of {mask.dtype}" if mask.ndim else repr(missing)
+        raise TypeError(f"{_FORMS}, not {found}")
+    if is_lazy(image):
+        import dask.array
+
+        # Dask would copy a broadcast NumPy array at its full size.
+        mask = dask.array.asarray(mask)
+    shape, grey = tuple(image.shape), (*layout.stack, *layout.spatial)
+    if layout.channel_axis is not None and _broadcasts(mask.shape, grey):
+        mask = np.broadcast_to(mask, grey)[(*[slice(None)] * layout.channel_axis, None)]
+    if not _broadcasts(mask.shape, shape):
+        raise ValueError(
+            f"missing has shape {mask.shape}; give it the image's, {shape}, "
+            f"or that of one plane, {layout.spatial}"
+        )
+    return np.broadcast_to(mask, shape)
+
+
+def _broadcasts(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
+    pairs = zip(reversed(shape), reversed(target), strict=False)
+    return len(shape) <= len(target) and all(size in (1, whole) for size, whole in pairs)
+
+
+def read(block: Array, mask: Array | None, nan_is_missing: bool) -> tuple[Tensor, Tensor | None]:
+    """A copy of the block as floats with 0 where a pixel is missing, and where that is, if at all."""
+    values = to_tensor(block)
+    missing = values.isnan() if nan_is_missing and is_float(block) else None
+    if mask is not None:
+        marked = torch.from_numpy(np.array(mask, order="C")).to(values.device)
+        missing = marked if missing is None else missing | marked
+    if missing is None or not missing.any():
+        return values, None
+    return values.masked_fill_(missing, 0), missing
+
+
+def count_unusable(values: Tensor) -> tuple[int, int]:
+    """How many values are NaN, and how many infinite."""
+    if is_finite(values):
+        return 0, 0
+    return int(values.isnan().count_nonzero()), int(values.isinf().count_nonzero())
+
+
+def refuse_unusable(nans: int, infinities: int, where: str = "image") -> None:
+    if infinities:
+        raise ValueError(
+            f"{where} holds {infinities} infinite{f' and {nans} NaN' * bool(nans)} values; "
+            "replace them, or pass missing=~numpy.isfinite(image) to have them filled in"
+        )
+    if nans:
+        raise ValueError(
+            f"{where} holds {nans} NaN values; replace them, or pass missing='nan' to have them "
+            "filled in"
+        )

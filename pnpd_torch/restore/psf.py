@@ -1,0 +1,46 @@
+"""The user's PSF, made ready for the solvers."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pnpd_torch.restore.arrays import check_array, to_numpy
+
+# A sum this far below that of the absolute values is a zero with rounding errors.
+_LEAST_SUM = 1e-6
+
+
+def prepare_psf(value: object) -> NDArray:
+    """The PSF as (1, 1|C, *spatial) in float64, with each channel's sum 1 and no empty border."""
+    psf = to_numpy(check_array("psf", value)).astype(np.float64)
+    if not 2 <= psf.ndim <= 5 or (psf.ndim > 3 and psf.shape[0] != 1):
+        raise ValueError(
+            f"psf has shape {psf.shape}; give (h, w) or (d, h, w), or with one for each channel "
+            "(1, C, h, w) or (1, C, d, h, w)"
+        )
+    if count := np.count_nonzero(~np.isfinite(psf)):
+        raise ValueError(f"psf holds {count} NaN or infinite values; replace them with 0")
+    psf = psf[None, None] if psf.ndim < 4 else psf
+    spatial = tuple(range(2, psf.ndim))
+    where = " in a channel" if psf.shape[1] > 1 else ""
+    peak = np.abs(psf).max(spatial, keepdims=True)
+    if not peak.all():
+        raise ValueError(f"psf is all zero{where}; give one that holds light")
+    psf = _crop(psf / peak)
+    total = psf.sum(spatial, keepdims=True)
+    if (total <= _LEAST_SUM * np.abs(psf).sum(spatial, keepdims=True)).any():
+        raise ValueError(
+            f"psf sums to zero or less{where}, so it cannot be scaled to sum 1; give the picture "
+            "of a bright point on black"
+        )
+    return np.ascontiguousarray(psf / total)
+
+
+def _crop(psf: NDArray) -> NDArray:
+    """The smallest part that holds all the light of a PSF with peak 1, and has the same centre."""
+    lit = np.nonzero((np.abs(psf) > np.finfo(psf.dtype).eps).any(axis=(0, 1)))
+    window = []
+    for places, whole in zip(lit, psf.shape[2:], strict=True):
+        centre = whole // 2
+        size = max(2 * (centre - places.min()), 2 * (places.max() - centre) + 1)
+        window.append(slice(centre - size // 2, centre - size // 2 + size))
+    return psf[(..., *window)]
