@@ -17,7 +17,9 @@ def check_writable(path: str | os.PathLike[str], *, force: bool, store: bool = F
     if os.path.lexists(path) and not force:
         raise _exists(path)
     if not path.parent.is_dir():
-        raise FileNotFoundError(f"there is no folder {path.parent} to write {path.name} in; make it")
+        raise FileNotFoundError(
+            f"there is no folder {path.parent} to write {path.name} in; make it"
+        )
     probe = _beside(path.resolve())
     try:
         probe.touch(exist_ok=False)
@@ -37,7 +39,7 @@ def atomic_write(
     path = Path(path)
     check_writable(path, force=force, store=store)
     target = path.resolve()  # a symbolic link stays one
-    temporary = _beside(target).with_suffix(path.suffix)
+    temporary = _beside(target, "".join(part for part in path.suffixes[-2:] if len(part) < 16))
     try:
         yield temporary
         if store:
@@ -53,8 +55,8 @@ def atomic_write(
         _remove(temporary)
 
 
-def _beside(path: Path) -> Path:
-    return path.parent / f".pnpd-partial-{os.urandom(6).hex()}"
+def _beside(path: Path, suffix: str = "") -> Path:
+    return path.parent / f".pnpd-partial-{os.urandom(6).hex()}{suffix}"
 
 
 def _exists(path: Path) -> FileExistsError:

@@ -1,0 +1,134 @@
+"""Reading a PSF from a picture, a MAT or NPZ file, or a text table."""
+
+import os
+import warnings
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pnpd_torch.files import formats, psf_repairs
+from pnpd_torch.files.damage import naming_damage
+from pnpd_torch.files.images import read_image
+from pnpd_torch.files.npy import read_array
+from pnpd_torch.files.picture import MAX_BYTES, Picture, check_size, from_array, rename_axes
+from pnpd_torch.files.tables import parse_table
+from pnpd_torch.files.variables import read_mat, read_npz
+
+_NOTABLE_BACKGROUND = 0.02  # of the PSF's weight
+
+
+@dataclass(frozen=True)
+class Psf:
+    """Values whose `axes` are YX, ZYX, CYX or CZYX, or QYX if it is not known whether Z or C."""
+
+    values: NDArray[np.float64]
+    axes: str = "YX"
+
+
+def _load(path: Path, variable: str | None, max_bytes: int) -> Picture:
+    kind, suffix = formats.by_content(path), path.suffix.lower()
+    if variable is not None and suffix not in (".mat", ".npz"):
+        raise ValueError(f"{path} has no variables; --psf-variable is for MAT and NPZ files")
+    if kind not in (None, formats.NPY):
+        return read_image(path, max_bytes=max_bytes)
+    with naming_damage(path, suffix[1:].upper() or "a table"):
+        if kind is formats.NPY:
+            with path.open("rb") as file:
+                array = read_array(file, max_bytes)
+        elif suffix == ".npz":
+            array = read_npz(path, variable, max_bytes)
+        elif suffix == ".mat":
+            array = read_mat(path, variable, max_bytes)
+            if array.ndim == 3 and array.shape[2] != 3:
+                return from_array(array, "YXQ")
+        else:
+            check_size([path.stat().st_size], np.uint8, max_bytes)
+            array = parse_table(path.read_bytes())
+        array = np.atleast_2d(array)
+        # A PSF is small, so a short last axis need not hold channels: (3, 3, 3) may be a volume.
+        is_stack = array.ndim == 3 and array.shape[1] == array.shape[2] and suffix != ".mat"
+        return from_array(array, "QYX" if is_stack else None)
+
+
+def _arrange(picture: Picture) -> Psf:
+    """Drop axes of length 1 and repeated channels, and put the others in order."""
+    values, names = np.asarray(picture.pixels, np.float64), picture.axes.replace("S", "C")
+    if picture.alpha is not None and np.ptp(picture.alpha) > 0:
+        raise ValueError("it is partly transparent; save the PSF light on an opaque black ground")
+    order = sorted(range(values.ndim), key=lambda axis: "CTQZYX".index(names[axis]))
+    values, axes = values.transpose(order), "".join(names[axis] for axis in order)
+    if axes[0] == "C" and (values == values[0]).all():
+        values = values[:1]
+    single = tuple(axis for axis in range(values.ndim - 2) if values.shape[axis] == 1)
+    values = values.squeeze(single)
+    axes = "".join(name for axis, name in enumerate(axes) if axis not in single)
+    axes = {"CQYX": "CZYX"}.get(axes, axes)
+    if axes not in ("YX", "QYX", "ZYX", "CYX", "CZYX"):
+        raise ValueError(
+            f"its axes are {picture.axes}, of shape {picture.pixels.shape}; a PSF has Y and X and "
+            "may have Z and C: name them with --psf-axes"
+        )
+    return Psf(values, axes)
+
+
+def _check_values(psf: NDArray) -> None:
+    if not np.isfinite(psf).all():
+        raise ValueError("the PSF holds NaN or infinite values; replace them with 0")
+    if not psf.any():
+        raise ValueError("the PSF is all zero; it must be light on a black ground")
+
+
+def _warn_of_faults(psf: NDArray, path: Path, centred: bool) -> None:
+    faults = []
+    if (share := psf_repairs.background_share(psf)) > _NOTABLE_BACKGROUND:
+        if psf_repairs.is_inverted(psf):
+            faults.append("seems to be dark on a light ground; invert it")
+        else:
+            faults.append(
+                f"sits on a constant background ({share:.0%} of its weight); "
+                "--psf-background removes it"
+            )
+        psf = psf - np.median(psf)
+    if not centred and psf_repairs.is_wrapped(psf):
+        faults.append("is off centre, wrapped around the corners; --psf-centre mends that")
+    elif not centred and (distance := psf_repairs.far_offset(psf)):
+        faults.append(
+            f"is {distance:.0f} pixels off centre, which shifts the result; --psf-centre mends that"
+        )
+    for fault in faults:
+        warnings.warn(f"the PSF in {path} {fault}", stacklevel=3)
+
+
+def read_psf(
+    path: str | os.PathLike[str],
+    *,
+    axes: str | None = None,
+    variable: str | None = None,
+    background: bool = False,
+    centre: bool = False,
+    flip: bool = False,
+    max_bytes: int = MAX_BYTES,
+) -> Psf:
+    """Read a PSF, not normalised, with any wide black margin cut off.
+
+    `background` removes a constant level, `centre` moves the centroid to size // 2, and `flip`
+    reverses the spatial axes. A fault that is left gets a warning.
+    """
+    path = Path(path)
+    picture = _load(path, variable, max_bytes)
+    with naming_damage(path, "a PSF"):
+        check_size(picture.pixels.shape, picture.pixels.dtype, max_bytes)
+        found = _arrange(picture if axes is None else rename_axes(picture, axes))
+        # An axis that may yet turn out to hold channels must not be shifted, cut or reversed.
+        has_channels = found.axes[0] == "C" or (found.axes[0] == "Q" and len(found.values) <= 4)
+        psf = found.values if has_channels else found.values[None]
+        _check_values(psf)
+        if background and not (psf := psf_repairs.remove_background(psf)).any():
+            raise ValueError("nothing of the PSF stands above its rim; leave out --psf-background")
+    if flip:
+        psf = np.flip(psf, tuple(range(1, psf.ndim)))
+    _warn_of_faults(psf, path, centre)
+    psf = psf_repairs.crop_margin(psf_repairs.move_to_centre(psf) if centre else psf)
+    return replace(found, values=np.ascontiguousarray(psf if has_channels else psf[0]))

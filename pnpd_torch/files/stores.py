@@ -1,0 +1,140 @@
+"""Zarr and OME-Zarr, read and written lazily through Dask."""
+
+import re
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import zarr
+
+from pnpd_torch.files.picture import Picture, check_size, from_array, with_alpha
+
+_AXIS_TYPES = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
+_UNITS = {"µm": "micrometer", "nm": "nanometer", "mm": "millimeter"}
+_LETTERS = {"time": "T", "channel": "C"} | {name.lower(): name for name in _AXIS_TYPES}
+
+
+@dataclass(frozen=True)
+class _Source:
+    path: Path
+    group: zarr.Group | None  # None for a bare array
+    levels: dict[str, zarr.Array]  # by path in the group, the finest first
+
+
+def _letters(names: Any) -> str | None:
+    axes = "".join(_LETTERS.get(str(name).lower(), "Q") for name in names or ())
+    return axes if "Y" in axes and "X" in axes else None
+
+
+def read(path: Path, max_bytes: int) -> Picture:
+    path = path.resolve()  # workers have another working folder
+    node: Any = zarr.open(path, mode="r")
+    spacing, unit = {}, None
+    if isinstance(node, zarr.Array):
+        source = _Source(path, None, {"": node})
+        names = getattr(node.metadata, "dimension_names", None)
+        axes = _letters(names or node.attrs.get("_ARRAY_DIMENSIONS"))
+    else:
+        pyramids = node.attrs.get("ome", node.attrs).get("multiscales")
+        if not pyramids:
+            inside = ", ".join(sorted(node.keys())[:5]) or "nothing"
+            raise ValueError(f"it is a group, not an image; give the path of one in it ({inside})")
+        datasets = pyramids[0]["datasets"]
+        source = _Source(path, node, {each["path"]: node[each["path"]] for each in datasets})
+        # Before version 0.4 the axes were bare names, and before 0.3 always these five.
+        described = [
+            a if isinstance(a, dict) else {"name": a} for a in pyramids[0].get("axes", "tczyx")
+        ]
+        axes = _letters([axis["name"] for axis in described])
+        for change in datasets[0].get("coordinateTransformations", ()):
+            steps = zip(axes or "", change.get("scale", ()), strict=False)
+            spacing |= {name: float(step) for name, step in steps if name in "ZYX"}
+        unit = described[-1].get("unit")
+    finest = next(iter(source.levels.values()))
+    check_size(finest.chunks, finest.dtype, max_bytes)  # only chunks are ever in memory
+    pixels = da.from_zarr(finest)
+    return from_array(pixels, axes, spacing=spacing, unit=unit, metadata={"zarr": source})
+
+
+def _store(pixels: da.Array, target: zarr.Array) -> None:
+    # Each task writes whole chunks, so none needs a lock, and one that is run again does no harm.
+    da.store(pixels.rechunk(target.shards or target.chunks), target, lock=False)
+
+
+def _create_like(model: zarr.Array, store: Path, name: str, dtype: np.dtype) -> zarr.Array:
+    layout: dict[str, Any] = {"zarr_format": model.metadata.zarr_format}
+    if model.metadata.zarr_format == 3:
+        layout["dimension_names"] = model.metadata.dimension_names
+    else:
+        separator = model.metadata.dimension_separator
+        layout["chunk_key_encoding"] = {"name": "v2", "separator": separator}
+    return zarr.create_array(
+        store,
+        name=name or None,
+        shape=model.shape,
+        dtype=dtype,
+        chunks=model.chunks,
+        shards=model.shards,
+        compressors=model.compressors,
+        attributes=dict(model.attrs),
+        **layout,
+    )
+
+
+def _shrink(pixels: da.Array, shape: tuple[int, ...]) -> da.Array:
+    """The means of blocks: one level of a pyramid from the level before."""
+    factors = [max(round(old / new), 1) for old, new in zip(pixels.shape, shape, strict=True)]
+    sizes = [new * factor for new, factor in zip(shape, factors, strict=True)]
+    margins = [(0, max(size - old, 0)) for size, old in zip(sizes, pixels.shape, strict=True)]
+    whole = da.pad(pixels, margins, mode="edge")[tuple(map(slice, sizes))]
+    means = da.coarsen(np.mean, whole, dict(enumerate(factors)))
+    return (means if pixels.dtype.kind == "f" else means.round()).astype(pixels.dtype)
+
+
+def _write_like(source: _Source, pixels: da.Array, path: Path) -> None:
+    if source.group is not None:
+        version = source.group.metadata.zarr_format
+        zarr.create_group(path, zarr_format=version, attributes=dict(source.group.attrs))
+        if (source.path / "labels").is_dir():
+            shutil.copytree(source.path / "labels", path / "labels")
+    for name, model in source.levels.items():
+        target = _create_like(model, path, name, pixels.dtype)
+        _store(pixels if pixels.shape == model.shape else _shrink(pixels, model.shape), target)
+        pixels = da.from_zarr(target)
+
+
+def _ome_attributes(picture: Picture, axes: str) -> dict[str, Any]:
+    described = [{"name": name.lower(), "type": _AXIS_TYPES[name]} for name in axes]
+    for axis in described:
+        if axis["type"] == "space" and picture.unit in _UNITS:
+            axis["unit"] = _UNITS[picture.unit]
+    scale = {"type": "scale", "scale": [picture.spacing.get(name, 1.0) for name in axes]}
+    datasets = [{"path": "0", "coordinateTransformations": [scale]}]
+    return {"ome": {"version": "0.5", "multiscales": [{"axes": described, "datasets": datasets}]}}
+
+
+def write(picture: Picture, path: Path) -> None:
+    pixels, axes = with_alpha(picture)
+    pixels, path = da.asarray(pixels), path.resolve()
+    if "zarr" in picture.metadata:
+        _write_like(picture.metadata["zarr"], pixels, path)
+        return
+    if ".ome." in path.name.lower():
+        if not set(axes) <= set(_AXIS_TYPES):
+            raise ValueError(f"OME-Zarr cannot hold the axes {axes}; name them with --axes")
+        order = [axes.index(name) for name in _AXIS_TYPES if name in axes]
+        pixels, axes = pixels.transpose(order), "".join(axes[axis] for axis in order)
+    is_ome = re.fullmatch("T?C?Z?YX", axes) and (picture.spacing or ".ome." in path.name.lower())
+    if is_ome:
+        zarr.create_group(path, attributes=_ome_attributes(picture, axes))
+    target = zarr.create_array(
+        path,
+        name="0" if is_ome else None,
+        shape=pixels.shape,
+        dtype=pixels.dtype,
+        dimension_names=[None if name == "Q" else name.lower() for name in axes],
+    )
+    _store(pixels, target)

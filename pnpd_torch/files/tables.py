@@ -1,0 +1,128 @@
+"""Tables of numbers in text, as people and spreadsheets save them."""
+
+import codecs
+import csv
+import re
+import unicodedata
+
+import numpy as np
+from numpy.typing import NDArray
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|nan|inf)", re.IGNORECASE)
+_NUMBERS_ONLY = re.compile(r"[-+\d.,;|eE\s\"]*\d[-+\d.,;|eE\s\"]*")
+_LIKE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+
+_Row = tuple[int, list[str]]  # a line's number and its cells
+
+
+def _decode(data: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    # Digits are the same in all legacy code pages, so only a title can be spoilt.
+    text = unicodedata.normalize("NFKC", data.decode(encoding, errors="replace"))
+    if "\0" in text:
+        raise ValueError("it is neither a picture nor text; save it as TIFF, NPY, MAT or CSV")
+    return text.translate({0xFEFF: None, 0x200B: None, 0x1A: None, 0x2212: "-"})
+
+
+def _delimiter(lines: list[str]) -> str | None:
+    """What parts the cells of the lines that hold only numbers; None for spaces."""
+    numeric = "\n".join(line.strip() for line in lines if _NUMBERS_ONLY.fullmatch(line))
+    numeric = re.sub(r'"[^"\n]*"', "0", numeric or "\n".join(lines))
+    for mark in ";|":
+        if mark in numeric:
+            return mark
+    if "," in numeric and (re.search(r"\s,|,\s|,$", numeric) or not re.search("[ \t]", numeric)):
+        return ","
+    return "\t" if "\t" in numeric and not re.search(r"\d +[-+.\d]|\t\t", numeric) else None
+
+
+def _split(line: str, delimiter: str | None) -> list[str]:
+    if delimiter is None:
+        return [cell.strip('"') for cell in line.split()]
+    cells = [
+        c.strip() for c in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    ]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _is_data(cells: list[str]) -> bool:
+    return any(cells) and all(_NUMBER.fullmatch(cell) for cell in cells if cell)
+
+
+def _counts_up(cells: list[str]) -> bool:
+    return any(cells == [str(n + first) for n in range(len(cells))] for first in (0, 1))
+
+
+def _without_labels(rows: list[_Row]) -> list[_Row]:
+    """Drop the titles above the table, and the numbered rows and columns of pandas and R."""
+    width = len(rows[-1][1])
+    while rows and not _is_data(cells := rows[0][1]):
+        numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
+        if len(cells) == width and numbers > width / 2:
+            break  # a row with a slip in it, which will be named
+        rows = rows[1:]
+        if len(cells) == width and not cells[0] and _counts_up([row[0] for _, row in rows]):
+            return [(line, row[1:]) for line, row in rows]
+    if len(rows) > 1 and not rows[0][1][0] and _counts_up([row[0] for _, row in rows[1:]]):
+        return [(line, row[1:]) for line, row in rows[1:]]
+    while rows and not any(row[0] for _, row in rows):
+        rows = [(line, row[1:]) for line, row in rows]
+    return rows
+
+
+def _check_cells(rows: list[_Row]) -> None:
+    first, width = rows[0][0], len(rows[0][1])
+    for line, cells in rows:
+        for column, cell in enumerate(cells, 1):
+            if not _NUMBER.fullmatch(cell):
+                found = f"{cell[:20]!r} is not a plain number" if cell else "the cell is empty"
+                raise ValueError(f"line {line}, column {column}: {found}; mend it")
+        if len(cells) != width:
+            raise ValueError(
+                f"line {line} has {len(cells)} numbers, but line {first} has {width}; give all rows "
+                "one length, and start any other line with #"
+            )
+
+
+def _check_unambiguous(rows: list[_Row], delimiter: str | None) -> None:
+    cells = [(line, cell) for line, row in rows for cell in row]
+    marked = {mark: [(n, cell) for n, cell in cells if mark in cell] for mark in ",."}
+    for mark, found in marked.items():
+        may_group = mark == "," or delimiter == ";" or marked[","]
+        others = any(mark not in cell and cell.strip("0") for _, cell in cells)
+        if found and may_group and others and all(_LIKE_THOUSANDS.fullmatch(c) for _, c in found):
+            raise ValueError(
+                f"line {found[0][0]}: the {mark!r} in {found[0][1]} may mark decimals or thousands; "
+                "save the table without thousands separators, or with more decimals"
+            )
+    pairs = delimiter == "," and len(rows[0][1]) == 2 and not marked["."] and not marked[","]
+    if pairs and all(row[0] == "0" for _, row in rows):
+        raise ValueError(
+            f"line {rows[0][0]}: {','.join(rows[0][1])} may be one number or two; "
+            "write decimals with a point"
+        )
+
+
+def parse_table(data: bytes) -> NDArray[np.float64]:
+    """The numbers as (rows, columns). What is ambiguous raises an error that names the line."""
+    lines = [re.sub(r"^\s*(%|//).*|(^|\s)#.*", "", line) for line in _decode(data).splitlines()]
+    delimiter = _delimiter(lines)
+    rows = [(n, cells) for n, line in enumerate(lines, 1) if (cells := _split(line, delimiter))]
+    if not rows or not (rows := _without_labels(rows)):
+        raise ValueError("it holds no row of plain numbers; save the PSF's values alone")
+    _check_cells(rows)
+    _check_unambiguous(rows, delimiter)
+    table = np.array([[float(cell.replace(",", ".")) for cell in cells] for _, cells in rows])
+    if min(table.shape) > 2 and _counts_up(rows[0][1]) and 0 < table[1:].max() < 1:
+        raise ValueError(f"line {rows[0][0]} seems to number the columns; delete it")
+    return table

@@ -1,0 +1,94 @@
+"""What ImageJ, OME and tifffile keep in a TIFF's description: axes, pixel size, channel names."""
+
+import re
+from dataclasses import dataclass, field
+from typing import Any
+from xml.etree import ElementTree
+
+import tifffile
+
+from pnpd_torch.files.picture import Picture
+
+_IMAGEJ_LAYOUT = {"ImageJ", "images", "channels", "slices", "frames", "hyperstack"}
+_OME_LAYOUT = {"ID", "SamplesPerPixel"}
+_MICROMETRES = {"Å": 1e-4, "nm": 1e-3, "µm": 1.0, "mm": 1e3, "cm": 1e4, "m": 1e6}
+_SYMBOLS = {
+    "um": "µm",
+    "micron": "µm",
+    "micrometer": "µm",
+    "\\u00B5m": "µm",
+    "nanometer": "nm",
+    "millimeter": "mm",
+}
+
+
+@dataclass(frozen=True)
+class Dialect:
+    name: str | None = None  # "imagej", "ome", "shaped" or "text"
+    entries: dict[str, Any] = field(default_factory=dict)
+
+
+def describe(tiff: tifffile.TiffFile, page: Any) -> tuple[Dialect, dict[str, float], str | None]:
+    """The file's dialect, the spacing of its voxels and the unit of that."""
+    if tiff.is_ome and tiff.ome_metadata:
+        return _describe_ome(tiff.ome_metadata)
+    if tiff.is_imagej:
+        entries = {k: v for k, v in (tiff.imagej_metadata or {}).items() if k not in _IMAGEJ_LAYOUT}
+        spacing = {}
+        if ("unit" in entries or "spacing" in entries) and all(page.resolution):
+            across, down = page.resolution
+            spacing = {"Z": abs(entries.get("spacing", 1.0)), "Y": 1 / down, "X": 1 / across}
+        if page.colormap is not None:
+            entries["colormap"] = page.colormap
+        unit = entries.get("unit")
+        return Dialect("imagej", entries), spacing, _SYMBOLS.get(unit or "", unit)
+    if tiff.shaped_metadata:
+        entries = {k: v for k, v in tiff.shaped_metadata[0].items() if k not in ("shape", "axes")}
+        return Dialect("shaped", entries), {}, None
+    return Dialect("text", {"description": page.description.encode() or None}), {}, None
+
+
+def _describe_ome(xml: str) -> tuple[Dialect, dict[str, float], str | None]:
+    image = ElementTree.fromstring(xml).find("{*}Image")
+    pixels = None if image is None else image.find("{*}Pixels")
+    if image is None or pixels is None:
+        return Dialect("ome"), {}, None
+    entries: dict[str, Any] = {
+        key: value
+        for key, value in pixels.attrib.items()
+        if key.startswith(("PhysicalSize", "TimeIncrement"))
+    }
+    texts = {key: image.findtext("{*}" + key) for key in ("AcquisitionDate", "Description")}
+    entries |= {key: text for key, text in (texts | {"Name": image.get("Name")}).items() if text}
+    channels = [channel.attrib for channel in pixels.findall("{*}Channel")]
+    shared = set.intersection(*map(set, channels)) - _OME_LAYOUT if channels else set()
+    entries["Channel"] = {key: [channel[key] for channel in channels] for key in sorted(shared)}
+    spacing = {}
+    for axis in "ZYX":
+        micrometres = _MICROMETRES.get(pixels.get(f"PhysicalSize{axis}Unit", "µm"))
+        if micrometres and f"PhysicalSize{axis}" in entries:
+            spacing[axis] = float(entries[f"PhysicalSize{axis}"]) * micrometres
+    return Dialect("ome", entries), spacing, "µm"
+
+
+def options(dialect: Dialect, picture: Picture, axes: str, ome_by_name: bool) -> dict[str, Any]:
+    """The arguments of tifffile.imwrite that describe a picture in the dialect it came in."""
+    entries = dict(dialect.entries)
+    if dialect.name == "imagej" and not ome_by_name and re.fullmatch("Q?T?Z?C?YXS?", axes):
+        # Left to itself, tifffile would call a nameless stack channels; ImageJ calls it slices.
+        axes = axes if "Z" in axes else axes.replace("Q", "Z")
+        colormap = entries.pop("colormap", None)
+        tint = {} if colormap is None else {"colormap": colormap, "photometric": None}
+        return {"imagej": True, "metadata": entries | {"axes": axes}, **tint}
+    if dialect.name == "ome" or ome_by_name or picture.spacing:
+        if dialect.name != "ome":
+            entries, unit = {}, _SYMBOLS.get(picture.unit or "", picture.unit)
+            for axis, step in picture.spacing.items():
+                entries[f"PhysicalSize{axis}"] = step
+                entries[f"PhysicalSize{axis}Unit"] = unit if unit in _MICROMETRES else "pixel"
+        elif "C" not in axes and any(len(each) > 1 for each in entries.get("Channel", {}).values()):
+            del entries["Channel"]  # the user renamed the axis that they described
+        return {"ome": True, "metadata": entries | {"axes": axes}}
+    if dialect.name == "text" and entries["description"]:
+        return {**entries, "metadata": None}
+    return {"metadata": (entries if dialect.name == "shaped" else {}) | {"axes": axes}}
