@@ -82,6 +82,13 @@ class _Forward(torch.autograd.Function):
     def forward(*arguments: Any) -> Triple:
         return torch.ops.pnpd_torch.tv_step(*arguments)
 
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Any) -> Any:
+        raise RuntimeError(
+            "the fused back end has no forward-mode derivatives; build the solver with "
+            "backend='torch'"
+        )
+
 
 class _Backward(torch.autograd.Function):
     generate_vmap_rule = True

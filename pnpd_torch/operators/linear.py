@@ -1,5 +1,6 @@
 """Any linear operator, given with its adjoint. P⁻¹ is applied by conjugate gradients."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 
@@ -15,11 +16,15 @@ Map = Callable[[Tensor], Tensor]
 
 _POWER_ITERATIONS = 30
 _POWER_MARGIN = 1.05  # the power method approaches ‖A‖² from below
+_MISMATCH = 0.02
 
 
 @dataclass(frozen=True)
 class LinearOperator:
     """An operator A, which a solver takes in place of a PSF.
+
+    The solver's `observed` is then (B, C, ...), or has one or two axes for a single picture. u₀ is
+    `observed` if that has the picture's shape, and otherwise Aᵀb/‖A‖².
 
     Args:
         forward: maps images (B, C, H, W) or volumes (B, C, D, H, W) to data (B, C, ...).
@@ -68,22 +73,21 @@ def conjugate_gradients(matrix: Map, target: Tensor, iterations: int, tolerance:
     return solution
 
 
+def _in_full_precision(function: Map, batch: Tensor) -> Tensor:
+    """Under autocast a matrix product would be too coarse for conjugate gradients."""
+    if batch.is_meta:
+        return function(batch)
+    with torch.autocast(batch.device.type, enabled=False):
+        return function(batch)
+
+
 class OperatorTerm(DataTerm):
     """½‖Au − b‖² for a `LinearOperator`."""
 
     def __init__(self, observed: Tensor, operator: LinearOperator) -> None:
         self.observed, self.operator = observed, operator
-        backprojected = operator.adjoint(observed)
-        if backprojected.ndim not in (4, 5) or len(backprojected) != len(observed):
-            raise ValueError(
-                f"the operator's adjoint maps observed {tuple(observed.shape)} to "
-                f"{tuple(backprojected.shape)}; it must return (B, C, H, W) or (B, C, D, H, W)"
-            )
-        if (shape := operator.forward(backprojected).shape) != observed.shape:
-            raise ValueError(
-                f"the operator's forward returns {tuple(shape)}, but observed is "
-                f"{tuple(observed.shape)}; forward and adjoint must be each other's transpose"
-            )
+        backprojected = self._adjoint(observed)
+        self._check_transpose(backprojected)
         norm = operator.norm
         self._norm_squared = self._estimate_norm_squared(backprojected) if norm is None else norm**2
         self.window = tuple(slice(None) for _ in backprojected.shape[2:])
@@ -91,6 +95,30 @@ class OperatorTerm(DataTerm):
             self.start = observed
         else:
             self.start = backprojected / spread(self._norm_squared, backprojected)
+
+    def _check_transpose(self, backprojected: Tensor) -> None:
+        observed = self.observed
+        if backprojected.ndim not in (4, 5) or len(backprojected) != len(observed):
+            raise ValueError(
+                f"the operator's adjoint maps observed {tuple(observed.shape)} to "
+                f"{tuple(backprojected.shape)}; it must map (B, C, ...) to (B, C, H, W) or "
+                "(B, C, D, H, W)"
+            )
+        if (projected := self.apply(backprojected)).shape != observed.shape:
+            raise ValueError(
+                f"the operator's forward returns {tuple(projected.shape)}, but observed is "
+                f"{tuple(observed.shape)}; forward and adjoint must be each other's transpose"
+            )
+        if is_readable(projected):
+            left, right = inner_products(projected, observed), norms(backprojected).square()
+            # Only a warning, since projectors and backprojectors often match only roughly.
+            if ((left - right).abs() > _MISMATCH * right).any():
+                warnings.warn(
+                    "the operator's adjoint is not the transpose of its forward, so the run may "
+                    "not converge; make ⟨forward(u), v⟩ equal ⟨u, adjoint(v)⟩",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
 
     @torch.no_grad()
     def _estimate_norm_squared(self, like: Tensor) -> Tensor:
@@ -103,8 +131,11 @@ class OperatorTerm(DataTerm):
             raise ValueError("the operator returns only zeros or NaN; check forward and adjoint")
         return _POWER_MARGIN * estimate
 
+    def _adjoint(self, data: Tensor) -> Tensor:
+        return _in_full_precision(self.operator.adjoint, data)
+
     def _normal(self, image: Tensor) -> Tensor:
-        return self.operator.adjoint(self.operator.forward(image))
+        return self._adjoint(self.apply(image))
 
     def _solve(self, normal: Map, target: Tensor, preconditioner: Preconditioner) -> Tensor:
         if preconditioner.is_identity():
@@ -120,10 +151,10 @@ class OperatorTerm(DataTerm):
         return self._norm_squared
 
     def apply(self, image: Tensor) -> Tensor:
-        return self.operator.forward(image)
+        return _in_full_precision(self.operator.forward, image)
 
     def descend(self, image: Tensor, alpha: Scalar, preconditioner: Preconditioner) -> Tensor:
-        gradient = self.operator.adjoint(self.apply(image) - self.observed)
+        gradient = self._adjoint(self.apply(image) - self.observed)
         return image - spread(alpha, image) * self.precondition(gradient, preconditioner)
 
     def precondition(self, image: Tensor, preconditioner: Preconditioner) -> Tensor:
@@ -135,6 +166,6 @@ class OperatorTerm(DataTerm):
     def value(self, image: Tensor, preconditioner: Preconditioner) -> Tensor:
         residual = self.apply(image) - self.observed
         weighted = self._solve(
-            lambda data: self.apply(self.operator.adjoint(data)), residual, preconditioner
+            lambda data: self.apply(self._adjoint(data)), residual, preconditioner
         )
         return inner_products(residual, weighted) / 2

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from pnpd_torch.batches import Scalar
 from pnpd_torch.regularizers.base import Regularizer
+from pnpd_torch.regularizers.denoiser import Denoiser
 
 
 class Bounds(Regularizer):
@@ -28,8 +29,10 @@ class Bounds(Regularizer):
         self.upper = math.inf if upper is None else float(upper)
         if not self.lower < self.upper:
             raise ValueError(f"lower ({lower}) must be below upper ({upper}); None means no bound")
-        if beside is not None and not isinstance(beside, Regularizer):
-            raise TypeError(f"beside must be a Regularizer such as TV(), not {beside!r}")
+        if not isinstance(beside, Regularizer | None) or isinstance(beside, Denoiser):
+            raise TypeError(
+                f"beside must be a Regularizer such as TV(), not {type(beside).__name__}"
+            )
         self.beside = beside
 
     def extra_repr(self) -> str:

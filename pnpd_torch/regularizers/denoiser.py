@@ -6,6 +6,8 @@ from torch import Tensor, nn
 from pnpd_torch.batches import Scalar
 from pnpd_torch.regularizers.base import Regularizer
 
+_HALF = (torch.float16, torch.bfloat16)
+
 
 class Denoiser(Regularizer):
     """Any network in place of the prox, applied once an iteration. It trains with the solver.
@@ -26,11 +28,14 @@ class Denoiser(Regularizer):
         return 1.0
 
     def prox(self, image: Tensor, weight: Scalar) -> Tensor:
+        arguments = [image]
         if self.takes_sigma:
-            variance = torch.as_tensor(weight, dtype=image.dtype, device=image.device)
-            denoised = self.network(image, variance.reshape(-1).expand(len(image)).sqrt())
-        else:
-            denoised = self.network(image)
+            variance = (weight * image.new_ones(len(image), *[1] * (image.ndim - 1))).flatten()
+            # The floor keeps the root's gradient finite at λ = 0.
+            arguments.append(variance.clamp(min=torch.finfo(image.dtype).tiny).sqrt())
+        # The solver widens a half-precision image, which a half-precision network would refuse.
+        own = [p.dtype for p in self.network.parameters() if p.dtype in _HALF]
+        denoised = self.network(*[each.to(own[0]) if own else each for each in arguments])
         if denoised.shape != image.shape:
             raise ValueError(
                 f"the denoiser maps {tuple(image.shape)} to {tuple(denoised.shape)}; "

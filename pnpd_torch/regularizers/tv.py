@@ -1,6 +1,6 @@
 """Total variation."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
@@ -35,6 +35,8 @@ class TV(Regularizer):
     ) -> None:
         super().__init__()
         self.isotropic, self.coupled = bool(isotropic), bool(coupled)
+        if spacing is not None and not isinstance(spacing, Iterable):
+            raise TypeError(f"spacing must hold one distance for each axis, not {spacing!r}")
         self.spacing = (
             None if spacing is None else tuple(check_number("spacing", s) for s in spacing)
         )

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
@@ -30,6 +31,15 @@ _REMEDIES = (
 
 class DivergenceError(RuntimeError):
     """The iterates grew without bound."""
+
+
+def _stops(callback: Callable[[State], object] | None, state: State) -> bool:
+    """Whether the callback says True, for every image if it answers with a comparison."""
+    answer = None if callback is None else callback(state)
+    if isinstance(answer, Tensor | np.ndarray | np.bool_):
+        flags = torch.as_tensor(answer)
+        return flags.dtype == torch.bool and bool(flags.all())
+    return answer is True
 
 
 @dataclass(frozen=True)
@@ -100,7 +110,7 @@ class Driver:
     ) -> State:
         """Run to the end, until every image has met `tolerance`, or until `callback` is True."""
         settled = torch.zeros_like(state._iterate.change, dtype=torch.bool)
-        stop = state.iteration == 0 and callback is not None and callback(state) is True
+        stop = state.iteration == 0 and _stops(callback, state)
         while not stop and state.iteration < len(self.plan):
             began, old = time.perf_counter(), state._iterate
             new = self.step(old, state.iteration)
@@ -115,7 +125,7 @@ class Driver:
                 settled = state.relative_change <= tolerance
                 stop = bool(settled.all())
             state = replace(state, elapsed=state.elapsed + time.perf_counter() - began)
-            if callback is not None and callback(state) is True:
+            if _stops(callback, state):
                 break
         return state
 

@@ -5,8 +5,9 @@ from typing import Unpack
 
 from pnpd_torch.schedules import ScaledLam
 from pnpd_torch.solvers.algorithm import Backtracking
+from pnpd_torch.solvers.options import NestedOptions
 from pnpd_torch.solvers.parameters import choose_form
-from pnpd_torch.solvers.solver import NestedOptions, Solver
+from pnpd_torch.solvers.solver import Solver
 from pnpd_torch.solvers.values import LearnedValues, Spec
 
 

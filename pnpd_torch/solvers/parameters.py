@@ -89,6 +89,8 @@ class Parameters(nn.ModuleDict):
             fixed = self.of(name)
             if name == "lam" and min(fixed.start) == 0:
                 raise ValueError("lam is trained in its logarithm; start it above 0")
+            if max(fixed.start) == 0 and self.iterations > 2:
+                raise ValueError(f"{name} is trained in its log-odds; start it above 0")
             # Twice the safe step is where a gradient step stops being a contraction.
             ceiling = 2 * max(fixed.start) if name in ("alpha", "beta") else self._range(name)[1]
             self[name] = LearnedValues(fixed, ceiling if ceiling < math.inf else None)
@@ -99,6 +101,22 @@ class Parameters(nn.ModuleDict):
         if self.of("lam").relative:
             values["lam"] = values["lam"] / values["nu"]
         return values
+
+    def frozen(self, inertia: list[float], last: Mapping[str, float | None]) -> "Parameters":
+        """The present values as fixed ones, and one more iteration for each γ of `inertia`."""
+        extra = len(inertia)
+        specs: dict[str, Spec | Relative] = {}
+        for name, values in self.read().items():
+            head, own = values.tolist(), self.of(name)
+            if name == "gamma":
+                specs[name] = head + inertia
+            elif name in last:
+                specs[name] = head + [head[-1] if last[name] is None else last[name]] * extra
+            elif own.relative:
+                specs[name] = Relative(head + [1.0] * extra)
+            else:
+                specs[name] = head + [own.start[-1]] * extra
+        return Parameters(self.iterations + extra, self.form, specs)
 
     def _columns(self, like: Tensor, given: Mapping[str, Scalar]) -> dict[str, Sequence[Scalar]]:
         if unknown := [name for name in given if name not in self]:

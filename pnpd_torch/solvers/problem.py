@@ -65,8 +65,8 @@ def pose(
             raise ValueError(
                 "boundary='open' and missing= need a PSF; build them into the LinearOperator"
             )
-        added = max(4 - observed.ndim, 0)
-        return Problem(OperatorTerm(observed[(None,) * added], psf), min(added, 2), dtype)
+        added = 2 if observed.ndim < 3 else 0
+        return Problem(OperatorTerm(observed[(None,) * added], psf), added, dtype)
 
     psf = check_psf(psf, observed).to(observed)
     batched = (None,) * (psf.ndim - observed.ndim)

@@ -2,12 +2,11 @@
 
 import copy
 from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import Any, ClassVar, Self, TypedDict, Unpack
+from typing import Any, ClassVar, Self, Unpack
 
 import torch
 from torch import Tensor, nn
 
-from pnpd_torch.batches import Scalar
 from pnpd_torch.regularizers.base import Regularizer
 from pnpd_torch.regularizers.denoiser import Denoiser
 from pnpd_torch.regularizers.sparsity import L1
@@ -16,43 +15,12 @@ from pnpd_torch.schedules import ScaledLam
 from pnpd_torch.solvers.algorithm import Algorithm, Backtracking
 from pnpd_torch.solvers.driver import Driver
 from pnpd_torch.solvers.inertia import nesterov_weights
+from pnpd_torch.solvers.options import CallOptions, check_regularizers
 from pnpd_torch.solvers.parameters import Form, Parameters
 from pnpd_torch.solvers.problem import Operator, pose
 from pnpd_torch.solvers.values import Relative, Spec
 from pnpd_torch.solvers.watching import State
 from pnpd_torch.validation import check_choice, check_count, check_number, check_tensor
-
-
-class Options(TypedDict, total=False):
-    """The arguments that every solver takes. `Solver` describes them."""
-
-    alpha: Spec | Relative | None
-    boundary: str
-    regularizer: Regularizer | Sequence[Regularizer] | None
-    learnable: bool | Collection[str]
-    checkpoint: bool
-
-
-class NestedOptions(Options, total=False):
-    """The further arguments of NPD, NPDIT and PNPD."""
-
-    inner_iterations: int
-    extrapolate: bool
-    beta: Spec | Relative | None
-    gamma: Spec | None
-    backend: str
-
-
-class CallOptions(TypedDict, total=False):
-    """The keyword arguments of a call. `Solver.forward` describes them."""
-
-    lam: Scalar
-    nu: Scalar
-    alpha: Scalar
-    beta: Scalar
-    gamma: Scalar
-    start: Tensor | None
-    missing: Tensor | None
 
 
 class Solver(nn.Module):
@@ -90,7 +58,7 @@ class Solver(nn.Module):
         self,
         iterations: int,
         lam: Spec | ScaledLam,
-        nu: Spec | None,
+        shift: Spec | None,
         form: Form,
         /,
         *,
@@ -113,48 +81,35 @@ class Solver(nn.Module):
         self.checkpoint = bool(checkpoint)
         if regularizer is None:
             regularizer = L1() if self._exact else TV()
-        listed = isinstance(regularizer, Sequence | nn.ModuleList)
-        regularizers = list(regularizer) if listed else [regularizer] * iterations  # type: ignore[arg-type]
-        self._check_regularizers(regularizers, iterations)
-        self.regularizer = nn.ModuleList(regularizers) if listed else regularizers[0]
+        self.regularizer = check_regularizers(regularizer, iterations)
+        regularizers = self._regularizers(iterations)
         self._exact_prox = self._exact or isinstance(regularizers[0], Denoiser)
         self._fusable = all(type(each) is TV for each in regularizers)
-        if backend == "fused" and not self._fusable:
-            raise ValueError("backend='fused' serves only TV; use backend='auto' or 'torch'")
+        self._check_method(regularizers)
 
         if gamma is not None and not extrapolate:
             raise ValueError("gamma has no effect with extrapolate=False; leave out one of them")
         if gamma is None and extrapolate:
             gamma = self._default_gamma(iterations)
         alpha, beta = (Relative(1.0) if step is None else step for step in (alpha, beta))
-        specs = {"lam": lam, "nu": nu, "alpha": alpha, "beta": beta, "gamma": gamma}
+        specs = {"lam": lam, "nu": shift, "alpha": alpha, "beta": beta, "gamma": gamma}
         if self._exact_prox:
             del specs["beta"]
         self.steps = Parameters(iterations, form, specs)  # type: ignore[arg-type]
         if learnable is True:
             blind = all(isinstance(r, Denoiser) and not r.takes_sigma for r in regularizers)
-            learnable = ["lam"] * (not blind) + ["nu"] * (nu is not None)
+            learnable = ["lam"] * (not blind) + ["nu"] * (shift is not None)
         self.steps.learn([learnable] if isinstance(learnable, str) else learnable or [])
 
     def _default_gamma(self, iterations: int) -> list[float]:
         return nesterov_weights(iterations)
 
-    def _check_regularizers(self, regularizers: Sequence[object], iterations: int) -> None:
-        if len(regularizers) != iterations:
-            raise ValueError(
-                f"regularizer has {len(regularizers)} entries, but iterations is {iterations}; "
-                "give one for each iteration, or a single one"
-            )
-        for each in set(regularizers):
-            if not isinstance(each, Regularizer):
-                raise TypeError(
-                    f"regularizer must be a Regularizer such as TV(), not {type(each).__name__}; "
-                    "wrap a denoising network in Denoiser(network)"
-                )
-            if isinstance(each, Denoiser) != isinstance(regularizers[0], Denoiser):
-                raise ValueError("regularizer mixes a Denoiser with others; use two solvers")
-            if isinstance(each, Denoiser) and self._variable_metric:
-                raise ValueError("a Denoiser is no prox in NPDIT's metric; use PNPD or NPD")
+    def _check_method(self, regularizers: Sequence[Regularizer]) -> None:
+        if self.backend == "fused" and not self._fusable:
+            raise ValueError("backend='fused' serves only TV; use backend='auto' or 'torch'")
+        if self._variable_metric and self._exact_prox:
+            raise ValueError("a Denoiser is no prox in NPDIT's metric; use PNPD or NPD")
+        for each in regularizers:
             if self._exact and type(each).prox is Regularizer.prox:
                 raise ValueError(
                     f"regularizer {type(each).__name__} has no prox in closed form, which "
@@ -171,9 +126,9 @@ class Solver(nn.Module):
             f"preconditioner={self.steps.form!r}, boundary={self.boundary!r}"
         )
 
-    def _regularizers(self) -> list[Regularizer]:
-        listed = isinstance(self.regularizer, nn.ModuleList)
-        return list(self.regularizer) if listed else [self.regularizer] * self.iterations  # type: ignore[arg-type, list-item]
+    def _regularizers(self, iterations: int) -> list[Any]:
+        own = self.regularizer
+        return list(own) if isinstance(own, nn.ModuleList) else [own] * iterations
 
     def _prepare(
         self, observed: Tensor, psf: Operator, options: Mapping[str, Any]
@@ -189,7 +144,7 @@ class Solver(nn.Module):
         if search is not None and "alpha" in given:
             raise ValueError("backtracking chooses alpha; leave out one of them")
         margin = (0.99 if search is None else search.epsilon) if self._variable_metric else None
-        plan = self.steps.plan(problem.data, self._regularizers(), given, margin)
+        plan = self.steps.plan(problem.data, self._regularizers(self.iterations), given, margin)
         algorithm = Algorithm(
             problem.data,
             self.inner_iterations,
@@ -236,7 +191,7 @@ class Solver(nn.Module):
 
         Args:
             callback: gets the `State` at the start and after each iteration, as `History` does.
-                It stops the run by returning True.
+                It stops the run by returning True, or booleans that are all true.
             tolerance: an image stops once ‖u_n − u_{n−1}‖ ≤ tolerance·‖u_n‖.
             state: go on from this state, of this or another solver, up to iteration `iterations`.
         """
@@ -270,20 +225,9 @@ class Solver(nn.Module):
             nu is not None and "nu" not in self.steps
         ):
             raise ValueError("lam and nu are for extra_iterations, and nu for a solver that has it")
-        specs: dict[str, Spec | Relative] = {}
-        for name, values in self.schedule().items():
-            head, own = values.tolist(), self.steps.of(name)
-            if name == "gamma":
-                specs[name] = head + self._default_gamma(len(head) + extra)[len(head) :]
-            elif name in ("lam", "nu"):
-                chosen = lam if name == "lam" else nu
-                specs[name] = head + [head[-1] if chosen is None else chosen] * extra
-            elif own.relative:
-                specs[name] = Relative(head + [1.0] * extra)
-            else:
-                specs[name] = head + [own.start[-1]] * extra
         frozen = copy.deepcopy(self).requires_grad_(False)
-        frozen.steps = Parameters(self.iterations + extra, self.steps.form, specs)
+        inertia = self._default_gamma(self.iterations + extra)[self.iterations :]
+        frozen.steps = self.steps.frozen(inertia, {"lam": lam, "nu": nu}).train(self.training)
         if isinstance(frozen.regularizer, nn.ModuleList):
             frozen.regularizer.extend([frozen.regularizer[-1]] * extra)
         return frozen

@@ -7,7 +7,8 @@ from typing import Unpack
 
 from pnpd_torch.schedules import ScaledLam
 from pnpd_torch.solvers.inertia import nesterov_weights
-from pnpd_torch.solvers.solver import Options, Solver
+from pnpd_torch.solvers.options import Options
+from pnpd_torch.solvers.solver import Solver
 from pnpd_torch.solvers.values import Spec
 
 

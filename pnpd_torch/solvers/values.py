@@ -88,6 +88,11 @@ class LearnedValues(Values):
         return (start * factor / (1 - share + share * factor)).clamp(max=self.ceiling)
 
     def forward(self, like: Tensor) -> Sequence[Scalar]:
+        if is_readable(self.offset) and self.offset.isnan().any():
+            raise ValueError(
+                "training has left NaN in the solver's schedule; go back to a checkpoint, and look "
+                "for NaN in the loss and its data"
+            )
         return self._values(self.offset.to(like)).unbind()
 
     def read(self) -> Tensor:

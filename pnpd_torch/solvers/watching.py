@@ -10,6 +10,7 @@ from pnpd_torch.batches import norms
 from pnpd_torch.operators.preconditioner import Preconditioner
 from pnpd_torch.solvers.problem import Problem
 from pnpd_torch.solvers.state import Iterate, Settings
+from pnpd_torch.validation import check_number, check_tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,9 +68,10 @@ class History:
     def __init__(
         self, truth: Tensor | None = None, *, data_range: float = 1.0, keep_images: bool = False
     ) -> None:
-        self._truth = None if truth is None else _planes(truth)
-        self._shape = None if truth is None else truth.shape
-        self._data_range, self._keep_images = data_range, keep_images
+        self._truth = None if truth is None else _planes(check_tensor("truth", truth))
+        self._shape = None if truth is None else tuple(truth.shape)
+        self._data_range = check_number("data_range", data_range)
+        self._keep_images = keep_images
         self.iteration: list[int] = []
         self.elapsed: list[float] = []
         self.objective: list[float] = []
@@ -81,7 +83,9 @@ class History:
         image = state.image.detach()
         if self._truth is not None:
             if image.shape != self._shape:
-                raise ValueError(f"truth has {self._shape}; give it the result's, {image.shape}")
+                raise ValueError(
+                    f"truth has shape {self._shape}; give it the result's, {tuple(image.shape)}"
+                )
             self._compare(_planes(image), self._truth, batch=len(state._iterate.current))
         self.iteration.append(state.iteration)
         self.elapsed.append(state.elapsed)
