@@ -1,6 +1,8 @@
 """A trainable bank of filters with a trainable shrinkage."""
 
 import math
+from collections.abc import Sequence
+from functools import reduce
 
 import torch
 from torch import Tensor, nn
@@ -17,6 +19,13 @@ def _cosine_filters(size: int) -> Tensor:
     waves = functional.normalize(torch.cos(math.pi * index[:, None] * (index + 0.5) / size), dim=1)
     order = (index[:, None] ** 2 + index**2).flatten().argsort(stable=True)[1:]
     return torch.kron(waves, waves)[order].reshape(-1, size, size) / size
+
+
+def _mix(matrix: Tensor, maps: Tensor) -> Tensor:
+    """Multiply each pixel's vector of (B, C, components, H, W) maps by a matrix."""
+    matrices = matrix.to(maps).expand(*maps.shape[:2], *matrix.shape[-2:]).flatten(0, 1)
+    product = torch.bmm(matrices, maps.flatten(3).flatten(0, 1)).to(maps.dtype)
+    return product.view(*maps.shape[:2], -1, *maps.shape[3:])
 
 
 class FilterBank(Regularizer):
@@ -44,35 +53,39 @@ class FilterBank(Regularizer):
     def extra_repr(self) -> str:
         return f"filters={self.filters}, size={self.size}"
 
-    def _kernels(self, like: Tensor) -> Tensor:
-        return (self.weight - self.weight.mean(dim=(1, 2), keepdim=True)).to(like)[:, None]
+    def _matrix(self) -> Tensor:
+        """A filter in each row."""
+        rows = self.weight.flatten(1)
+        return rows - rows.mean(dim=1, keepdim=True)
 
-    def _wrapped(self, length: int, like: Tensor) -> Tensor:
-        """For each place of a periodically padded axis, the pixel that it repeats."""
-        return (torch.arange(length + self.size - 1, device=like.device) - self.size // 2) % length
+    def _shifts(self) -> range:
+        return range(self.size // 2, self.size // 2 - self.size, -1)
 
+    # Shifted copies and a matrix product are several times as fast on the CPU as conv2d and its
+    # transpose, which are slow for a single channel.
     def forward(self, image: Tensor) -> Tensor:
-        padded = image.flatten(0, 1)[:, None]
-        for axis in (2, 3):
-            padded = padded.index_select(axis, self._wrapped(image.shape[axis], image))
-        responses = functional.conv2d(padded, self._kernels(image))
-        return responses.unflatten(0, image.shape[:2]).to(image.dtype)
+        columns = torch.stack([image.roll(shift, -1) for shift in self._shifts()], dim=2)
+        patches = torch.cat([columns.roll(shift, -2) for shift in self._shifts()], dim=2)
+        return _mix(self._matrix(), patches)
 
     def adjoint(self, dual: Tensor) -> Tensor:
-        image = functional.conv_transpose2d(dual.flatten(0, 1), self._kernels(dual)).to(dual.dtype)
-        for axis, length in zip((2, 3), dual.shape[3:], strict=True):
-            folded = image.new_zeros(*image.shape[:axis], length, *image.shape[axis + 1 :])
-            image = folded.index_add(axis, self._wrapped(length, dual), image)
-        return image.reshape(*dual.shape[:2], *dual.shape[3:])
+        rows = _mix(self._matrix().T, dual).split(self.size, dim=2)
+        return self._shift_back(self._shift_back(rows, -2).unbind(2), -1)
+
+    def _shift_back(self, parts: Sequence[Tensor], axis: int) -> Tensor:
+        moved = (part.roll(-shift, axis) for part, shift in zip(parts, self._shifts(), strict=True))
+        return reduce(Tensor.add_, moved)
 
     def norm_squared(self, dimensions: int) -> Tensor:
         if dimensions != 2:
             raise ValueError("a FilterBank is for 2D pictures; use TV for volumes")
-        spectra = torch.fft.rfft2(self._kernels(self.weight).float(), s=(12 * self.size,) * 2)
-        return torch.view_as_real(spectra).square().sum(dim=(0, 1, 4)).amax()
+        kernels = self._matrix().view_as(self.weight).float()
+        spectra = torch.view_as_real(torch.fft.rfft2(kernels, s=(8 * self.size,) * 2))
+        return spectra.square().sum(dim=(0, 3)).amax()
 
     def prox_conjugate(self, dual: Tensor, step: Scalar, lam: Scalar) -> Tensor:
         scale = torch.as_tensor(lam).to(dual).clamp(min=1e-9).reshape(-1, 1, 1, 1) ** -2
-        responses = dual.flatten(3)
-        energy = (self.log_mixing.exp().to(dual) * scale) @ responses.square()
-        return (responses / energy.add_(1)).reshape(dual.shape)
+        return dual / _mix(self.log_mixing.exp().to(dual) * scale, dual * dual).add(1)
+
+    def zero_dual(self, image: Tensor) -> Tensor:
+        return image.new_zeros(*image.shape[:2], self.filters, *image.shape[2:])

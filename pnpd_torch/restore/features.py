@@ -1,0 +1,119 @@
+"""What can be read off a blurred picture and its PSF, whatever the picture's size and scale."""
+
+import math
+from functools import cache
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from pnpd_torch.operators.convolution import transfer_function
+
+PICTURE_FEATURES = 35
+PSF_FEATURES = 6
+
+_SEGMENT = 128
+_MOST_SEGMENTS = 48
+_BAND_EDGES = (0.015, 0.04, 0.09, 0.17, 0.3, 0.46, 1.0)  # cycles a pixel
+_FLOOR = 1e-9  # of the picture's variance; below it lies only rounding
+
+
+def segments(planes: Tensor) -> Tensor:
+    """Pieces spread evenly over (N, H, W) planes, overlapping where there would be few."""
+    sides = [min(size, _SEGMENT) for size in planes.shape[1:]]
+    starts = []
+    for size, side in zip(planes.shape[1:], sides, strict=True):
+        count = math.ceil((size - side) / (side if size > 3 * side else side / 2)) + 1
+        starts.append([(size - side) * index // max(count - 1, 1) for index in range(count)])
+    total = len(planes) * len(starts[0]) * len(starts[1])
+    # A stride that shares no factor with the total meets every row, column and channel alike.
+    stride = next(s for s in range(int(0.618 * total) + 1, 2 * total + 2) if math.gcd(s, total) == 1)
+    pieces = []
+    for index in range(min(total, _MOST_SEGMENTS)):
+        rest, column = divmod(index * stride % total, len(starts[1]))
+        plane, row = divmod(rest, len(starts[0]))
+        top, left = starts[0][row], starts[1][column]
+        pieces.append(planes[plane, top : top + sides[0], left : left + sides[1]])
+    return torch.stack(pieces)
+
+
+def _power(psf: Tensor, side: int) -> Tensor:
+    """|Ĥ|² at `side` frequencies along each axis, averaged over the channels."""
+    strides = [-(-extent // side) for extent in psf.shape[2:]]
+    transfer = transfer_function(psf, [side * stride for stride in strides])
+    coarse = transfer[(..., *[slice(None, None, stride) for stride in strides])]
+    return (coarse.real.square() + coarse.imag.square()).mean(dim=(0, 1))
+
+
+def psf_features(psf: Tensor) -> Tensor:
+    """The logarithms of the mean of |Ĥ|², of the share of frequencies that pass, and of the width."""
+    power = _power(psf, _SEGMENT if psf.ndim == 4 else _SEGMENT // 4)
+    passed = [(power / (power + threshold)).mean() for threshold in (1e-1, 1e-2, 1e-3, 1e-4)]
+    light = psf.abs().sum(dim=(0, 1))
+    variance = torch.ones((), device=psf.device)
+    for axis, extent in enumerate(light.shape):
+        profile = light.movedim(axis, 0).reshape(extent, -1).sum(dim=1) / light.sum()
+        places = torch.arange(extent, device=psf.device)
+        variance = variance + (profile * (places - (profile * places).sum()) ** 2).sum()
+    return torch.stack([power.mean(), *passed, variance.sqrt()]).log()
+
+
+@cache
+def _frequencies() -> tuple[Tensor, Tensor]:
+    """The radius of each frequency of a segment, and a row for each band that marks its own."""
+    down = torch.fft.fftfreq(_SEGMENT, dtype=torch.float32, device="cpu")
+    radius = torch.hypot(down[:, None], down[: _SEGMENT // 2 + 1]).flatten()
+    edges = radius.new_tensor(_BAND_EDGES)[:, None]
+    return radius, ((radius >= edges[:-1]) & (radius < edges[1:])).float()
+
+
+def _spectral(pieces: Tensor, psf: Tensor) -> Tensor:
+    """The picture's power where the PSF leaves least; then the picture's and the PSF's in bands.
+
+    Each band is averaged twice, evenly and with weight on the dips of |Ĥ|. What fills the dips is
+    noise, or shows that the PSF is wrong.
+    """
+    down, across = (
+        torch.hann_window(side + 2, periodic=False, dtype=pieces.dtype, device="cpu")[1:-1]
+        for side in pieces.shape[1:]
+    )
+    window = torch.outer(down / down.norm(), across / across.norm())
+    centred = pieces - pieces.mean(dim=(1, 2), keepdim=True)
+    spectra = torch.view_as_real(torch.fft.rfft2(centred * window, s=(_SEGMENT, _SEGMENT)))
+    picture = spectra.square().mean(dim=0).sum(dim=-1).flatten()
+
+    # The window spreads each frequency's power over its neighbours; the PSF's must match.
+    blur = _power(psf, _SEGMENT)
+    blur = (4 * blur + blur.roll(1, 0) + blur.roll(-1, 0)) / 6
+    padded = functional.pad(blur, [1, 1], mode="reflect")
+    blur = ((4 * blur + padded[:, 2:] + padded[:, :-2]) / 6).flatten() + _FLOOR
+
+    radius, bands = _frequencies()
+    expected = (blur + 1e-6) / (radius**3 + _FLOOR)
+    quiet = torch.sigmoid(4 * (expected.kthvalue(len(blur) // 5).values / expected).log())
+    dips = bands / (blur + 0.02 * (bands @ blur / bands.sum(dim=1))[:, None]) ** 2
+    weights = torch.cat([quiet[None], bands, dips])
+    weights = weights / weights.sum(dim=1, keepdim=True)
+    return torch.cat([weights @ picture, weights @ blur])
+
+
+def _spatial(pieces: Tensor) -> Tensor:
+    """How evenly the finest detail is spread, and the size of the differences at two scales."""
+    padding = [width for side in pieces.shape[:0:-1] for width in (0, max(16 - side, 0))]
+    pieces = functional.pad(pieces[:, None], padding, mode="replicate")
+    finest = pieces.diff(2, dim=2).diff(2, dim=3).square_()
+    blocks = (functional.avg_pool2d(finest, 7).flatten() / 36).sort().values
+    features = [blocks[int(share * len(blocks))] for share in (0.1, 0.5, 0.9)] + [blocks.mean()]
+    for factor in (2, 3):
+        pieces = functional.avg_pool2d(pieces, factor)
+        squared = pieces.diff(dim=2)[..., 1:].square() + pieces.diff(dim=3)[..., 1:, :].square()
+        features += [squared.mean(), squared.sqrt().mean().square()]
+    return torch.stack([*features, squared.median()])
+
+
+def picture_features(pieces: Tensor, psf: Tensor) -> Tensor:
+    """The logarithms of amplitudes in `segments` of a picture of variance 1, with a 2D PSF.
+
+    The first is the plain estimate of the noise.
+    """
+    return (torch.cat([_spectral(pieces, psf), _spatial(pieces)]) + _FLOOR).log() / 2

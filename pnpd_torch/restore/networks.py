@@ -1,0 +1,51 @@
+"""The small networks behind the automatic choices, and the files that hold their weights."""
+
+from importlib import resources
+from typing import TypeVar
+
+import safetensors.torch
+import torch
+from torch import Tensor, nn
+
+Network = TypeVar("Network", bound=nn.Module)
+
+
+class Perceptron(nn.Module):
+    """A linear map beside two hidden layers; zero until it is trained.
+
+    Inputs are held to the range seen in training, so that strange data cannot make it run wild.
+    """
+
+    lowest: Tensor
+    highest: Tensor
+    centre: Tensor
+    spread: Tensor
+
+    def __init__(self, inputs: int, hidden: int, outputs: int) -> None:
+        super().__init__()
+        self.layers = nn.Sequential(
+            nn.Linear(inputs, hidden), nn.SiLU(), nn.Linear(hidden, hidden), nn.SiLU()
+        )
+        self.head = nn.Linear(inputs + hidden, outputs)
+        for parameter in self.head.parameters():
+            nn.init.zeros_(parameter)
+        for name in ("lowest", "highest", "centre", "spread"):
+            self.register_buffer(name, torch.ones(inputs))
+
+    def calibrate(self, samples: Tensor) -> None:
+        self.lowest, self.highest = samples.quantile(samples.new_tensor([0.002, 0.998]), dim=0)
+        self.spread, self.centre = torch.std_mean(samples, dim=0)
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        standard = (inputs.clamp(self.lowest, self.highest) - self.centre) / self.spread
+        return self.head(torch.cat([standard, self.layers(standard)], dim=-1))
+
+
+def load_shipped(name: str, kind: type[Network], *arguments: object) -> Network:
+    """Build a network with the weights that ship with the package, in float32 on the CPU."""
+    stored = (resources.files(__package__) / "weights" / f"{name}.safetensors").read_bytes()
+    # Building draws random numbers, which must not shift the user's own.
+    with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
+        network = kind(*arguments)
+        network.load_state_dict(safetensors.torch.load(stored), assign=True)
+    return network.requires_grad_(False)
