@@ -16,6 +16,7 @@ from pnpd_torch.files.picture import MAX_BYTES, Picture, check_size, from_array,
 from pnpd_torch.files.tables import parse_table
 from pnpd_torch.files.variables import read_mat, read_npz
 
+MOST_CHANNELS = 4  # of an axis that the file does not name
 _NOTABLE_BACKGROUND = 0.02  # of the PSF's weight
 
 
@@ -122,7 +123,9 @@ def read_psf(
         check_size(picture.pixels.shape, picture.pixels.dtype, max_bytes)
         found = _arrange(picture if axes is None else rename_axes(picture, axes))
         # An axis that may yet turn out to hold channels must not be shifted, cut or reversed.
-        has_channels = found.axes[0] == "C" or (found.axes[0] == "Q" and len(found.values) <= 4)
+        has_channels = found.axes[0] == "C" or (
+            found.axes[0] == "Q" and len(found.values) <= MOST_CHANNELS
+        )
         psf = found.values if has_channels else found.values[None]
         _check_values(psf)
         if background and not (psf := psf_repairs.remove_background(psf)).any():

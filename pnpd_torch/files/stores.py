@@ -3,6 +3,7 @@
 import re
 import shutil
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import dask.array as da
 import numpy as np
 import zarr
 
+from pnpd_torch.files.damage import naming_damage
 from pnpd_torch.files.picture import Picture, check_size, from_array, with_alpha
 
 _AXIS_TYPES = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
@@ -27,6 +29,11 @@ class _Source:
 def _letters(names: Any) -> str | None:
     axes = "".join(_LETTERS.get(str(name).lower(), "Q") for name in names or ())
     return axes if "Y" in axes and "X" in axes else None
+
+
+def _read_part(path: Path, array: zarr.Array, window: Any, *_: object, **__: object) -> Any:
+    with naming_damage(path, "Zarr"):  # a bad chunk shows only when its turn comes
+        return array[window]
 
 
 def read(path: Path, max_bytes: int) -> Picture:
@@ -55,7 +62,9 @@ def read(path: Path, max_bytes: int) -> Picture:
         unit = described[-1].get("unit")
     finest = next(iter(source.levels.values()))
     check_size(finest.chunks, finest.dtype, max_bytes)  # only chunks are ever in memory
-    pixels = da.from_zarr(finest)
+    pixels = da.from_array(
+        finest, finest.chunks, name=False, asarray=False, getitem=partial(_read_part, path)
+    )
     return from_array(pixels, axes, spacing=spacing, unit=unit, metadata={"zarr": source})
 
 

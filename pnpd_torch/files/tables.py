@@ -89,8 +89,8 @@ def _check_cells(rows: list[_Row]) -> None:
                 raise ValueError(f"line {line}, column {column}: {found}; mend it")
         if len(cells) != width:
             raise ValueError(
-                f"line {line} has {len(cells)} numbers, but line {first} has {width}; give all rows "
-                "one length, and start any other line with #"
+                f"line {line} has {len(cells)} numbers, but line {first} has {width}; give all "
+                "rows one length, and start any other line with #"
             )
 
 
@@ -102,8 +102,8 @@ def _check_unambiguous(rows: list[_Row], delimiter: str | None) -> None:
         others = any(mark not in cell and cell.strip("0") for _, cell in cells)
         if found and may_group and others and all(_LIKE_THOUSANDS.fullmatch(c) for _, c in found):
             raise ValueError(
-                f"line {found[0][0]}: the {mark!r} in {found[0][1]} may mark decimals or thousands; "
-                "save the table without thousands separators, or with more decimals"
+                f"line {found[0][0]}: the {mark!r} in {found[0][1]} may mark decimals or "
+                "thousands; save the table without thousands separators, or with more decimals"
             )
     pairs = delimiter == "," and len(rows[0][1]) == 2 and not marked["."] and not marked[","]
     if pairs and all(row[0] == "0" for _, row in rows):

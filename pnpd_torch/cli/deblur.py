@@ -1,0 +1,94 @@
+"""Restore blurred pictures, given their point spread function (PSF). Reads and writes PNG, JPEG,
+TIFF, NPY, FITS and Zarr, and keeps their bit depth, intensity scale, channels and axes."""
+
+import argparse
+from pathlib import Path
+
+from pnpd_torch.cli import values
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s IN [IN ...] --psf PSF -o OUT [options]"
+    parser.epilog = "Example: pnpd deblur shaken.png --psf motion:15,30 -o sharp.png"
+    add = parser.add_argument
+    add("inputs", nargs="+", type=Path, metavar="IN", help="pictures, or folders of them")
+    add(
+        "--psf",
+        required=True,
+        type=values.psf,
+        help=f"a picture, a MAT or NPZ file, a text table, or one of {values.PSF_SHAPES} "
+        "(pixels; degrees anticlockwise)",
+    )
+    add("-o", "--output", required=True, metavar="OUT", help="a file, or for many a folder")
+    add("--force", action="store_true", help="replace existing outputs (never an input)")
+    add("--compare", type=Path, metavar="FILE", help="also write a before-and-after figure")
+    add("-q", "--quiet", action="store_true", help="print only warnings and errors")
+    _add_result_options(parser.add_argument_group("the result"))
+    _add_psf_options(parser.add_argument_group("a PSF from a file"))
+    _add_solver_options(parser.add_argument_group("the paper's solvers, in place of a prior"))
+    _add_size_options(parser.add_argument_group("volumes and large data"))
+
+
+def _add_result_options(group: argparse._ArgumentGroup) -> None:
+    add = group.add_argument
+    add("--prior", choices=("tv", "learned"), help="learned is better and slower (default: tv)")
+    add("--strength", type=values.positive, help="above 1 smoother, below 1 sharper (default: 1)")
+    add(
+        "--noise",
+        type=values.not_negative,
+        help="the noise's standard deviation in the picture's own units (default: estimated)",
+    )
+    add("--model", type=Path, metavar="FILE", help="use a model from pnpd train")
+    add("--linear", action="store_true", help="deblur an sRGB picture in linear light")
+    add("--missing", choices=("nan",), help="treat blank pixels as not observed, and fill them in")
+    add(
+        "--boundary",
+        choices=("open", "periodic"),
+        help="whether the scene goes on past the frame or wraps around (default: open)",
+    )
+
+
+def _add_psf_options(group: argparse._ArgumentGroup) -> None:
+    add = group.add_argument
+    add("--psf-flip", action="store_true", help="turn it by 180 degrees")
+    add("--psf-centre", "--psf-center", action="store_true", help="move its centroid to the centre")
+    add("--psf-background", action="store_true", help="remove a constant background")
+    add("--psf-variable", metavar="NAME", help="which array of a MAT or NPZ file")
+    add("--psf-axes", metavar="AXES", help="its axes, such as ZYX or CYX")
+
+
+def _add_solver_options(group: argparse._ArgumentGroup) -> None:
+    add = group.add_argument
+    add("--method", choices=("pnpd", "npd", "npdit"), help="(default: pnpd)")
+    add("--iterations", type=values.count, metavar="N", help="the number of outer iterations")
+    add(
+        "--lam",
+        type=values.not_negative,
+        help="the weight of TV, for intensities from 0 to 1 (default: from the noise)",
+    )
+    add("--nu", type=values.positive, help="the shift of the preconditioner")
+
+
+def _add_size_options(group: argparse._ArgumentGroup) -> None:
+    add = group.add_argument
+    add("--axes", help="the picture's axes, such as ZYX, TYX or YXC (default: from the file)")
+    add(
+        "--spacing",
+        type=values.distances,
+        metavar="Z,Y,X",
+        help="the size of a voxel, for a 3D PSF (default: from the file)",
+    )
+    add("--memory", type=values.size, metavar="SIZE", help="work in tiles past this, such as 2GiB")
+    add(
+        "--max-size",
+        type=values.size,
+        metavar="SIZE",
+        help="refuse a file that claims more pixel data than this (default: 8GiB)",
+    )
+    add("--scheduler", metavar="ADDRESS", help="work on the Dask cluster with this scheduler")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from pnpd_torch.cli.batch import run_batch
+
+    return run_batch(arguments)

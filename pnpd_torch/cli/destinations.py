@@ -1,0 +1,73 @@
+"""Which input goes to which output, settled before any work so that nothing can be lost."""
+
+import os
+import unicodedata
+import warnings
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from pnpd_torch.files import formats
+
+
+def _identity(path: Path) -> object:
+    """The same for all spellings of an existing file, and for links to it."""
+    try:
+        status = path.stat()
+    except OSError:
+        return os.path.realpath(path)
+    return (status.st_dev, status.st_ino) if status.st_ino else os.path.realpath(path)
+
+
+def _is_folder(path: Path) -> bool:
+    return (
+        path.is_dir() and not formats.is_store(path) and formats.by_name(path) is not formats.ZARR
+    )
+
+
+def _pictures_in(folder: Path, psf: Path | None) -> list[Path]:
+    entries = [path for path in sorted(folder.iterdir()) if not path.name.startswith(".")]
+    entries = [path for path in entries if psf is None or _identity(path) != _identity(psf)]
+    pictures = [path for path in entries if formats.by_name(path) and not _is_folder(path)]
+    if not pictures:
+        raise ValueError(f"the folder {folder} holds no picture ({formats.SUFFIXES})")
+    if others := sorted({path.name for path in entries} - {path.name for path in pictures}):
+        names = ", ".join(others[:3]) + f" and {len(others) - 3} more" * (len(others) > 3)
+        warnings.warn(f"left out of {folder}, as no format that pnpd reads: {names}", stacklevel=2)
+    return pictures
+
+
+def pair_up(inputs: Sequence[Path], output: str, psf: Path | None) -> tuple[dict[Path, Path], bool]:
+    """The output of each picture, and whether `output` is a folder for them."""
+    if not output:
+        raise ValueError("the output's name is empty; give -o a file or a folder")
+    target = Path(output)
+    is_folder = _is_folder(target) or (output[-1] in ("/", os.sep) and not formats.by_name(target))
+    if len(inputs) == 1 and not _is_folder(inputs[0]) and not is_folder:
+        return {inputs[0]: target}, False
+    if not is_folder and (target.exists() or formats.by_name(target)):
+        raise ValueError(f"several pictures need a folder to go in, and {target} is a file's name")
+    pictures = [_pictures_in(path, psf) if _is_folder(path) else [path] for path in inputs]
+    return {path: target / path.name for found in pictures for path in found}, True
+
+
+def check_apart(outputs: Sequence[tuple[object, Path]], kept: Iterable[Path]) -> None:
+    """Refuse outputs, each with what it is made of, that meet each other or a file in `kept`."""
+    originals = {_identity(path): path for path in kept if path.exists()}
+    holders = {_identity(up): path for path in originals.values() for up in path.resolve().parents}
+    taken: dict[str, object] = {}
+    for source, output in outputs:
+        place = Path(os.path.realpath(output))
+        # A Zarr store is a folder, so an output may also lie within an input, or around one.
+        harmed = [originals.get(_identity(part)) for part in (place, *place.parents)]
+        if victim := next(filter(None, [*harmed, holders.get(_identity(place))]), None):
+            raise ValueError(
+                f"writing {output} would overwrite the input {victim}, which not even --force "
+                "does; choose another output"
+            )
+        # Many file systems tell neither cases nor forms of accents apart.
+        key = unicodedata.normalize("NFC", str(place)).casefold()
+        if key in taken:
+            raise ValueError(
+                f"{taken[key]} and {source} would both be written to {output}; rename one of them"
+            )
+        taken[key] = source

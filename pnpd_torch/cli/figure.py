@@ -1,0 +1,67 @@
+"""Pictures side by side, each under a title, drawn pixel for pixel where they fit."""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+from PIL import Image, ImageDraw, ImageFont
+
+from pnpd_torch.files import formats
+from pnpd_torch.files.images import check_output, write_image
+from pnpd_torch.files.picture import Picture
+
+_NARROWEST, _LONGEST = 256, 1600  # sides of a panel
+
+
+def check_figure(path: Path, *, force: bool) -> None:
+    if formats.by_name(path) not in (formats.PNG, formats.JPEG, formats.TIFF):
+        raise ValueError(f"{path} does not name a format for a figure; end it in .png or .jpg")
+    check_output(path, force=force)
+
+
+def _middle_plane(picture: Picture) -> NDArray:
+    """(rows, columns), and the colours if it has any."""
+    colours = picture.channel_axis if picture.colour else None
+    shown = [picture.axes.index("Y"), picture.axes.index("X")] + [colours] * (colours is not None)
+    others = [axis for axis in range(picture.pixels.ndim) if axis not in shown]
+    middle = tuple(picture.pixels.shape[axis] // 2 for axis in others)
+    plane = picture.pixels.transpose(others + shown)[middle]
+    step = max(max(plane.shape) // (4 * _LONGEST), 1)  # a huge one must not fill the memory
+    return np.asarray(plane[::step, ::step])
+
+
+def _display_range(plane: NDArray) -> tuple[float, float]:
+    """8 bits are shown as they are. Measurements seldom fill their type, so they are stretched."""
+    if plane.dtype == np.uint8:
+        return 0, 255
+    low, high = np.nanpercentile(plane.astype(np.float64), [0.1, 99.9])
+    return low, high if high > low else low + 1
+
+
+def _panel(plane: NDArray, low: float, high: float) -> Image.Image:
+    levels = np.nan_to_num((plane.astype(np.float64) - low) * (255 / (high - low)))
+    mode = {(): "L", (3,): "RGB", (4,): "CMYK"}[plane.shape[2:]]
+    data = levels.clip(0, 255).round().astype(np.uint8).tobytes()
+    panel = Image.frombytes(mode, (plane.shape[1], plane.shape[0]), data).convert("RGB")
+    zoom = math.ceil(_NARROWEST / max(panel.size))
+    panel = panel.resize((panel.width * zoom, panel.height * zoom), Image.Resampling.NEAREST)
+    panel.thumbnail((_LONGEST, _LONGEST), Image.Resampling.LANCZOS)
+    return panel
+
+
+def write_figure(pictures: Mapping[str, Picture], path: Path, *, force: bool) -> None:
+    """Draw pictures of one shape under their titles, all on the intensity scale of the last."""
+    planes = [_middle_plane(picture) for picture in pictures.values()]
+    scale = _display_range(planes[-1])
+    panels = [_panel(plane, *scale) for plane in planes]
+    width, height = max(panels[0].width, _NARROWEST), panels[0].height
+    text = max(width // 24, 15)
+    gap, band, font = text // 2, 2 * text, ImageFont.load_default(text)
+    sheet = Image.new("RGB", (len(panels) * (width + gap) + gap, band + height + gap), "white")
+    for index, (title, panel) in enumerate(zip(pictures, panels, strict=True)):
+        middle = gap + index * (width + gap) + width // 2
+        sheet.paste(panel, (middle - panel.width // 2, band))
+        ImageDraw.Draw(sheet).text((middle, band // 2), title, "#222", font, anchor="mm")
+    write_image(Picture(np.asarray(sheet), "YXC", "rgb"), path, force=force)

@@ -1,0 +1,33 @@
+"""A progress bar, on a terminal only."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+
+@contextmanager
+def progress_bar(
+    label: str, *, lazy: bool = False, hidden: bool = False
+) -> Iterator[Callable[[int, int], None] | None]:
+    """Yield the `progress` argument of `deblur`. With `lazy`, the bar follows Dask's tasks."""
+    if hidden or not sys.stderr.isatty():
+        yield None
+        return
+    from tqdm import tqdm
+
+    style: dict[str, Any] = {"desc": label, "leave": False, "file": sys.stderr}
+    if lazy:
+        from tqdm.dask import TqdmCallback
+
+        with TqdmCallback(tqdm_class=tqdm, **style):
+            yield None
+        return
+    with tqdm(**style) as bar:
+
+        def show(done: int, total: int) -> None:
+            if done == 1:
+                bar.reset(total)
+            bar.update(done - bar.n)
+
+        yield show

@@ -1,0 +1,53 @@
+import pytest
+
+from pnpd_torch.files.tables import parse_table
+
+TABLE = [[0, 0.25, 1], [2.5, -0.001, 3]]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0,0.25,1\n2.5,-1e-3,3",
+        "0, 0.25, 1,\r\n2.5, -1E-03, 3,\r\n",
+        "0\t0.25\t1\r2.5\t-0.001\t3\r",
+        "   0   .25  1\n 2.5 −0.001  3.\n",
+        "0;0,25;1\n2,5;-0,001;3",
+        "0\t0,25\t1\n2,5\t-0,001\t3",
+        "0 0,25 1\n2,5 -0,001 3",
+        '0,"0,25",1\n"2,5","-0,001",3',
+        "sep=;\nPSF; größe 2 x 3;\n;;\n0;0,25;1\n\n2,5;-0,001;3\n;;",
+        "Bead 7, measured 2024-01-02\n# note\n0 0.25 1 # top\n2.5 -0.001 3",
+        "a,b,c\n0,0.25,1\n2.5,-0.001,3",
+        ",0,1,2\n0,0,0.25,1\n1,2.5,-0.001,3",
+        '"","V1","V2","V3"\n"1",0,0.25,1\n"2",2.5,-0.001,3',
+        ",,,\n,0,0.25,1\n,2.5,-0.001,3",
+    ],
+)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"])
+def test_every_spelling_gives_the_same_table(text, encoding):
+    assert parse_table(text.encode(encoding)).tolist() == TABLE
+
+
+def test_a_title_in_a_legacy_code_page_does_no_harm():
+    assert parse_table("Größe in µm\n1 2\n3 4".encode("cp1252")).tolist() == [[1, 2], [3, 4]]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("1,2,3\n4,5", "line 2 has 2 numbers"),
+        ("1,2,3\n4,,6", "line 2, column 2: the cell is empty"),
+        ("1\t2\t3\n4\t\t6", "line 2"),
+        ("1,O.2,3\n4,5,6", "line 1, column 2: 'O.2'"),
+        ("1,2,3\n4,5,6\nTotal,21", "line 3, column 1"),
+        ("12;1.234;12\n3;40;3", "decimals or thousands"),
+        ("12\t1,234\t12\n3\t40\t3", "decimals or thousands"),
+        ("0,25\n0,5\n0,25", "one number or two"),
+        ("0,1,2\n0.1,0.2,0.1\n0.1,0.2,0.1", "number the columns"),
+        ("only words", "no row of plain numbers"),
+    ],
+)
+def test_what_is_ambiguous_or_broken_is_named(text, cause):
+    with pytest.raises(ValueError, match=cause):
+        parse_table(text.encode())

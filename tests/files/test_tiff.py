@@ -1,0 +1,101 @@
+import numpy as np
+import pytest
+import tifffile
+
+from pnpd_torch.files.images import read_image
+from tests.files.samples import copied, noise
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "a.TIF"
+
+
+@pytest.mark.parametrize(
+    ("shape", "dtype", "options", "axes"),
+    [
+        ((6, 7), ">u2", {"byteorder": ">", "compression": "lzw"}, "YX"),
+        ((6, 7), "i2", {"compression": "zlib", "predictor": True}, "YX"),
+        ((6, 7), "f4", {"bigtiff": True, "tile": (16, 16)}, "YX"),
+        ((6, 7), "u2", {"photometric": "miniswhite"}, "YX"),
+        ((6, 7), "u1", {"description": "notes", "metadata": None}, "YX"),
+        ((6, 7, 2), "u1", {"photometric": "minisblack", "extrasamples": [2]}, "YX"),
+        ((6, 7, 5), "u2", {"photometric": "minisblack", "planarconfig": "contig"}, "YXC"),
+        ((3, 6, 7), "u2", {"photometric": "rgb", "planarconfig": "separate"}, "CYX"),
+        ((4, 6, 7), "u1", {"photometric": "rgb", "planarconfig": "separate"}, "CYX"),
+        ((6, 7, 4), "u2", {"photometric": "rgb", "extrasamples": [1]}, "YXC"),
+        ((3, 6, 7), "u2", {"photometric": "minisblack"}, "QYX"),
+        ((5, 6, 3), "u2", {"photometric": "minisblack", "metadata": {"axes": "TYX"}}, "TYX"),
+        ((2, 6, 7, 3), "u1", {"imagej": True, "metadata": {"axes": "CYXS"}}, "CYXS"),
+        ((6, 7), "u1", {"imagej": True, "colormap": noise((3, 256), "u2")}, "YX"),
+        ((6, 7, 3), "u1", {"ome": True}, "YXC"),
+    ],
+)
+def test_the_layout_survives(path, shape, dtype, options, axes):
+    tifffile.imwrite(path, noise(shape, dtype), **options)
+    assert read_image(path).axes == axes
+    with tifffile.TiffFile(path) as old, tifffile.TiffFile(copied(path)) as new:
+        np.testing.assert_array_equal(new.asarray(), old.asarray(), strict=True)
+        for name in ("byteorder", "is_imagej", "is_ome"):
+            assert getattr(new, name) == getattr(old, name)
+        for name in ("photometric", "planarconfig", "extrasamples", "compression", "colormap"):
+            np.testing.assert_equal(getattr(new.pages[0], name), getattr(old.pages[0], name))
+        assert new.series[0].axes == old.series[0].axes
+        assert ("notes" in new.pages[0].description) == ("description" in options)
+
+
+def test_white_is_zero_is_read_as_seen(path):
+    tifffile.imwrite(path, pixels := noise((6, 7)), photometric="miniswhite")
+    np.testing.assert_array_equal(read_image(path).pixels, 255 - pixels)
+
+
+def test_an_imagej_hyperstack_keeps_axes_and_voxel_size(path):
+    metadata = {"axes": "TZCYX", "spacing": 0.5, "unit": "um", "finterval": 2.0, "Info": "notes"}
+    pixels = noise((2, 3, 2, 6, 7), "u2")
+    tifffile.imwrite(path, pixels, imagej=True, resolution=(10, 5), metadata=metadata)
+    for picture in (read_image(path), read_image(copy := copied(path))):
+        assert (picture.axes, picture.unit) == ("TZCYX", "µm")
+        assert picture.spacing == pytest.approx({"Z": 0.5, "Y": 0.2, "X": 0.1})
+    with tifffile.TiffFile(copy) as tiff:
+        assert (tiff.imagej_metadata["finterval"], tiff.imagej_metadata["Info"]) == (2, "notes")
+    assert read_image(copied(path, ".ome.tif")).spacing == picture.spacing
+
+
+def test_ome_keeps_axes_voxel_size_and_channel_names(path):
+    sizes = {"PhysicalSizeX": 0.1, "PhysicalSizeY": 0.1, "PhysicalSizeZ": 300}
+    metadata = {"axes": "CZYX", "PhysicalSizeZUnit": "nm", "Channel": {"Name": ["DAPI", "GFP"]}}
+    tifffile.imwrite(path, noise((2, 5, 6, 7), "u2"), ome=True, metadata=metadata | sizes)
+    picture = read_image(copy := copied(path))
+    assert picture.axes == "CZYX"
+    assert picture.spacing == pytest.approx({"Z": 0.3, "Y": 0.1, "X": 0.1})
+    assert 'Name="GFP"' in tifffile.tiffcomment(copy)
+
+
+def test_pages_written_one_by_one_are_a_stack(path):
+    for plane in (pixels := noise((5, 6, 7))):
+        tifffile.imwrite(path, plane, append=True)
+    np.testing.assert_array_equal(read_image(path).pixels, pixels)
+
+
+def test_a_second_image_is_not_dropped_in_silence(path):
+    for shape in ((6, 7), (8, 9)):
+        tifffile.imwrite(path, noise(shape), append=True)
+    with pytest.warns(UserWarning, match="holds 2 images"):
+        assert read_image(path).pixels.shape == (6, 7)
+
+
+def test_named_axes_undo_a_stack_that_was_saved_as_colour(path):
+    tifffile.imwrite(path, pixels := noise((4, 6, 7)), photometric="rgb", planarconfig="separate")
+    picture = read_image(copied(path, axes="ZYX"))
+    assert (picture.axes, picture.colour) == ("ZYX", None)
+    np.testing.assert_array_equal(picture.pixels, pixels)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"imagej": True}, {"ome": True}, {"compression": "zlib", "metadata": None}]
+)
+def test_a_stack_cut_short_is_not_taken_for_a_smaller_one(path, options):
+    tifffile.imwrite(path, noise((6, 40, 40)), **options)
+    path.write_bytes(path.read_bytes()[:5500])
+    with pytest.raises(ValueError, match="truncated"):
+        read_image(path)
