@@ -5,16 +5,12 @@ its help. None imports torch before it runs, so that `--help` answers at once.
 """
 
 import argparse
-import gc
-import os
-import signal
 import sys
-import threading
 from collections.abc import Sequence
 from importlib import import_module
 from typing import NoReturn
 
-from pnpd_torch.cli import messages
+from pnpd_torch.cli import messages, process
 
 _COMMANDS = {
     "deblur": "restore blurred pictures, given their PSF",
@@ -22,9 +18,6 @@ _COMMANDS = {
     "reproduce": "run the experiments of the paper",
     "train": "learn a model from pictures",
 }
-
-# Imports make many objects and no garbage, and are over well within this many seconds.
-_SECONDS_WITHOUT_COLLECTION = 8
 
 
 class _Parser(argparse.ArgumentParser):
@@ -75,29 +68,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             return 1
 
 
-def _resume_collection() -> None:
-    gc.freeze()
-    gc.enable()
-
-
 def run() -> NoReturn:
-    """The console entry: `main`, with the liberties that only a process of our own allows."""
+    """The console entry: `main` in a process of its own."""
     if sys.argv[1:2] != ["deblur"]:
         sys.exit(main())
-    # Being told to stop unwinds as Ctrl-C does, which removes a half-written file.
-    for name in ("SIGTERM", "SIGHUP"):
-        number = getattr(signal, name, None)
-        if number is not None and signal.getsignal(number) == signal.SIG_DFL:
-            signal.signal(number, signal.default_int_handler)
-    # On a small picture, collecting garbage during the imports and taking the interpreter apart
-    # afterwards would each cost more than the deblurring.
-    gc.disable()
-    timer = threading.Timer(_SECONDS_WITHOUT_COLLECTION, _resume_collection)
-    timer.daemon = True
-    timer.start()
-    status = main()
-    try:
-        sys.stdout.flush()
-        sys.stderr.flush()
-    finally:
-        os._exit(status)
+    process.claim()
+    process.leave(main())

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 import pnpd_torch
-from pnpd_torch.cli import messages
+from pnpd_torch.cli import messages, process
 from pnpd_torch.cli.destinations import check_apart, pair_up
 from pnpd_torch.cli.progress import progress_bar
 from pnpd_torch.cli.restoring import check_blanks, generate_psf, name_depth, restore
@@ -20,6 +20,7 @@ from pnpd_torch.files.images import check_fit, check_output, read_image, write_i
 from pnpd_torch.files.picture import MAX_BYTES
 from pnpd_torch.files.psfs import Psf, read_psf
 
+_SECONDS_TO_CONNECT = 10
 _PSF_OPTIONS = ("axes", "variable", "background", "centre", "flip")
 _DEBLUR_OPTIONS = (
     *("prior", "strength", "noise", "lam", "nu", "iterations", "method"),
@@ -33,7 +34,7 @@ def _psf_source(arguments: argparse.Namespace) -> Callable[[], Psf]:
     if isinstance(arguments.psf, Path):
         psf = read_psf(arguments.psf, max_bytes=arguments.max_size, **options)
         return lambda: psf
-    for name in filter(options.get, options):
+    if name := next(filter(options.get, options), None):
         raise ValueError(f"--psf-{name} is for a PSF from a file; leave it out")
     return cache(partial(generate_psf, arguments.psf))
 
@@ -51,7 +52,7 @@ def _cluster(address: str | None) -> AbstractContextManager[object]:
     from distributed import Client
 
     try:
-        return Client(address)
+        return Client(address, timeout=_SECONDS_TO_CONNECT)
     except (OSError, ValueError) as error:
         raise OSError(
             f"no Dask scheduler answers at {address} ({error}); give --scheduler the address that "
@@ -90,6 +91,7 @@ def _deblur_file(
     check_fit(picture, output, max_bytes=arguments.max_size)
     if arguments.missing is None:
         check_blanks(picture)
+    process.import_numba_lightly()
     picture, psf = name_depth(picture, get_psf())
     if arguments.scheduler is not None:
         import dask.array

@@ -10,8 +10,8 @@ import pnpd_torch
 from pnpd_torch.cli import messages
 from pnpd_torch.cli.progress import progress_bar
 
-_LENGTH, _ANGLE, _NOISE = 15, 30, 0.01
-_WINDOW = slice(20, 308), slice(80, 368)
+_LENGTH, _ANGLE, _NOISE = 15, 30, 0.005
+_WINDOW = slice(4, 292), slice(84, 372)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -46,7 +46,7 @@ def run(arguments: argparse.Namespace) -> int:
     sharp, blurred = scene[_WINDOW], convolve(scene.astype(np.float32), psf[..., None])[_WINDOW]
     blurred = blurred + np.random.default_rng(0).normal(0, 255 * _NOISE, blurred.shape)
     blurred = blurred.round().clip(0, 255).astype(np.uint8)
-    print(f"NASA's portrait of Eileen Collins, {_LENGTH} pixels of motion blur, {_NOISE:.0%} noise")
+    print(f"NASA's portrait of Eileen Collins, {_LENGTH} pixels of motion blur, {_NOISE:.1%} noise")
     with progress_bar("demo") as progress:
         restored = pnpd_torch.deblur(blurred, psf, -1, progress=progress, report=messages.say)
     panels = {"Sharp": sharp}

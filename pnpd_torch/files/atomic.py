@@ -48,7 +48,7 @@ def atomic_write(
         else:
             _move_file(temporary, target, force)
     except OSError as error:
-        if error.errno is None:
+        if error.errno is None and type(error) is not OSError:  # it has been put in words
             raise
         raise _unwritten(path, error) from error
     finally:
@@ -64,7 +64,7 @@ def _exists(path: Path) -> FileExistsError:
 
 
 def _unwritten(path: Path, error: OSError) -> OSError:
-    return type(error)(f"cannot write {path}: {error.strerror}")
+    return type(error)(f"cannot write {path}: {error.strerror or error}")
 
 
 def _move_file(temporary: Path, target: Path, force: bool) -> None:

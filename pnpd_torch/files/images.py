@@ -47,6 +47,13 @@ def check_output(path: Path, *, force: bool) -> formats.Format:
 def _check_holds(kind: formats.Format, picture: Picture, path: Path) -> None:
     if obstacle := formats.obstacle(kind, picture):
         raise ValueError(f"{path}: {kind.name} cannot hold {obstacle}; write a .tif file")
+    is_new_ome_zarr = (
+        kind is formats.ZARR and ".ome." in path.name.lower() and "zarr" not in picture.metadata
+    )
+    if is_new_ome_zarr and set(picture.axes) & set("QS"):
+        raise ValueError(
+            f"{path}: OME-Zarr cannot hold the axes {picture.axes}; name them with --axes"
+        )
 
 
 def check_fit(picture: Picture, path: Path, *, max_bytes: int = MAX_BYTES) -> None:
@@ -61,8 +68,8 @@ def check_fit(picture: Picture, path: Path, *, max_bytes: int = MAX_BYTES) -> No
         warnings.warn(f"{path} is written without the {' and '.join(dropped)}", stacklevel=2)
     if picture.widened_from:
         warnings.warn(
-            f"{path} gets {8 * picture.pixels.dtype.itemsize} bits a channel, since the restored "
-            f"values do not fit in {picture.widened_from}",
+            f"{path} gets {8 * picture.pixels.dtype.itemsize} bits a channel, "
+            f"where the input has {picture.widened_from}",
             stacklevel=2,
         )
 

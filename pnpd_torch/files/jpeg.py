@@ -1,5 +1,6 @@
 """JPEG, through Pillow."""
 
+import io
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +27,7 @@ def read(path: Path, max_bytes: int) -> Picture:
             icc=info.get("icc_profile"),
             metadata={"jpeg": {"comment": info.get("comment")}},
         )
-    return apply_exif(picture, info.get("exif"))
+    return apply_exif(picture, info.get("exif"), path)
 
 
 def write(picture: Picture, path: Path) -> None:
@@ -38,4 +39,7 @@ def write(picture: Picture, path: Path) -> None:
         details["dpi"] = picture.dpi
     details |= picture.metadata.get("jpeg", {})
     # Pillow's defaults would smear the detail that was just restored.
-    image.save(path, "JPEG", quality=95, subsampling=0, **{k: v for k, v in details.items() if v})
+    options = {"quality": 95, "subsampling": 0} | {k: v for k, v in details.items() if v}
+    # Given a path, Pillow would not notice that a full disk cut its last write short.
+    image.save(encoded := io.BytesIO(), "JPEG", **options)
+    path.write_bytes(encoded.getbuffer())

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -39,7 +40,7 @@ def turn_upright(picture: Picture, orientation: int) -> Picture:
     return replace(picture, pixels=np.ascontiguousarray(pixels))
 
 
-def apply_exif(picture: Picture, block: bytes | None) -> Picture:
+def apply_exif(picture: Picture, block: bytes | None, path: Path) -> Picture:
     """Turn the picture as its EXIF block says, and keep the block without the orientation."""
     if not block:
         return picture
@@ -52,5 +53,5 @@ def apply_exif(picture: Picture, block: bytes | None) -> Picture:
         # Writing the block anew also drops its thumbnail, which shows the blurred picture.
         return replace(picture, exif=exif.tobytes())
     except Exception:  # cameras write all sorts, and Pillow fails on them in many ways
-        warnings.warn("the EXIF block is damaged and is left out", stacklevel=2)
+        warnings.warn(f"the EXIF block of {path} is damaged and is left out", stacklevel=2)
         return picture

@@ -30,7 +30,7 @@ class Picture:
     dpi: tuple[float, float] | None = None  # across, down
     icc: bytes | None = None
     exif: bytes | None = None
-    widened_from: str | None = None  # a storage, such as "a palette", that no result fits in
+    widened_from: str | None = None  # a narrower storage in the file, such as "a palette"
     metadata: Mapping[str, Any] = field(default_factory=dict)  # by the format that knows it
 
     @property
@@ -61,7 +61,7 @@ def from_array(array: Any, axes: str | None = None, **details: Any) -> Picture:
     if array.ndim < 2 or array.size == 0:
         raise ValueError(f"its shape is {array.shape}; a picture needs rows and columns")
     if array.dtype.kind == "b":
-        array, details["widened_from"] = array.astype(np.uint8) * np.uint8(255), "1 bit"
+        array, details["widened_from"] = array.astype(np.uint8) * np.uint8(255), "1-bit values"
     if not array.dtype.isnative:
         array = array.astype(array.dtype.newbyteorder("="))
     if axes is None:

@@ -34,7 +34,10 @@ def _chunks(data: bytes) -> Iterator[tuple[bytes, bytes]]:
 
 def read(path: Path, max_bytes: int) -> Picture:
     with path.open("rb") as file:
-        width, height, bits, kind = struct.unpack(">16xIIBB", file.read(26))
+        header = file.read(_HEADER_END)
+    if len(header) < _HEADER_END or header[12:16] != b"IHDR":
+        raise OSError("it has no header")
+    width, height, bits, kind = struct.unpack_from(">IIBB", header, 16)
     check_size((height, width, _SAMPLES[kind]), "u2" if bits == 16 else "u1", max_bytes)
     data = path.read_bytes()
     chunks = list(_chunks(data))
@@ -57,10 +60,14 @@ def read(path: Path, max_bytes: int) -> Picture:
         colour="rgb" if _SAMPLES[kind] > 2 else None,
         dpi=dpi,
         icc=icc,
-        widened_from="a palette" if kind == _PALETTE else f"{bits} bit" if bits < 8 else None,
+        widened_from="a palette"
+        if kind == _PALETTE
+        else f"{bits}-bit values"
+        if bits < 8
+        else None,
         metadata={"png": carried},
     )
-    return set_alpha_apart(apply_exif(picture, named.get(b"eXIf")))
+    return set_alpha_apart(apply_exif(picture, named.get(b"eXIf"), path))
 
 
 def write(picture: Picture, path: Path) -> None:

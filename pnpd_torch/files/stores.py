@@ -2,14 +2,17 @@
 
 import re
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
 import zarr
+from dask.system import CPU_COUNT
 
 from pnpd_torch.files.damage import naming_damage
 from pnpd_torch.files.picture import Picture, check_size, from_array, with_alpha
@@ -70,7 +73,11 @@ def read(path: Path, max_bytes: int) -> Picture:
 
 def _store(pixels: da.Array, target: zarr.Array) -> None:
     # Each task writes whole chunks, so none needs a lock, and one that is run again does no harm.
-    da.store(pixels.rechunk(target.shards or target.chunks), target, lock=False)
+    pixels = pixels.rechunk(target.shards or target.chunks, method="tasks")
+    # After a failure this pool waits for its tasks, which would otherwise write on into the folder
+    # that is being removed. A cluster, if there is one, takes its place.
+    with ThreadPoolExecutor(CPU_COUNT) as pool, dask.config.set(pool=pool):
+        da.store(pixels, target, lock=False)
 
 
 def _create_like(model: zarr.Array, store: Path, name: str, dtype: np.dtype) -> zarr.Array:
@@ -132,9 +139,7 @@ def write(picture: Picture, path: Path) -> None:
         _write_like(picture.metadata["zarr"], pixels, path)
         return
     if ".ome." in path.name.lower():
-        if not set(axes) <= set(_AXIS_TYPES):
-            raise ValueError(f"OME-Zarr cannot hold the axes {axes}; name them with --axes")
-        order = [axes.index(name) for name in _AXIS_TYPES if name in axes]
+        order = sorted(range(len(axes)), key=lambda axis: "TCZYX".find(axes[axis]))
         pixels, axes = pixels.transpose(order), "".join(axes[axis] for axis in order)
     is_ome = re.fullmatch("T?C?Z?YX", axes) and (picture.spacing or ".ome." in path.name.lower())
     if is_ome:

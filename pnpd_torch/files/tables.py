@@ -16,6 +16,8 @@ _MARKS = {
 }
 _NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|nan|inf)", re.IGNORECASE)
 _NUMBERS_ONLY = re.compile(r"[-+\d.,;|eE\s\"]*\d[-+\d.,;|eE\s\"]*")
+# A spreadsheet's #DIV/0!, #N/A or ### is a bad cell, and must not take its row away as a comment.
+_COMMENT = re.compile(r"^\s*(%|//).*|(^|\s)#(?![A-Z/0]+[!?]|N/?[AV]\b|#+[\s,;]+[-\d.]).*")
 _LIKE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 _Row = tuple[int, list[str]]  # a line's number and its cells
@@ -86,7 +88,10 @@ def _check_cells(rows: list[_Row]) -> None:
         for column, cell in enumerate(cells, 1):
             if not _NUMBER.fullmatch(cell):
                 found = f"{cell[:20]!r} is not a plain number" if cell else "the cell is empty"
-                raise ValueError(f"line {line}, column {column}: {found}; mend it")
+                raise ValueError(
+                    f"line {line}, column {column}: {found}; write digits, without units or "
+                    "thousands separators"
+                )
         if len(cells) != width:
             raise ValueError(
                 f"line {line} has {len(cells)} numbers, but line {first} has {width}; give all "
@@ -115,7 +120,7 @@ def _check_unambiguous(rows: list[_Row], delimiter: str | None) -> None:
 
 def parse_table(data: bytes) -> NDArray[np.float64]:
     """The numbers as (rows, columns). What is ambiguous raises an error that names the line."""
-    lines = [re.sub(r"^\s*(%|//).*|(^|\s)#.*", "", line) for line in _decode(data).splitlines()]
+    lines = [_COMMENT.sub("", line) for line in _decode(data).splitlines()]
     delimiter = _delimiter(lines)
     rows = [(n, cells) for n, line in enumerate(lines, 1) if (cells := _split(line, delimiter))]
     if not rows or not (rows := _without_labels(rows)):

@@ -1,6 +1,7 @@
 """TIFF, through tifffile."""
 
 import math
+import re
 import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -76,7 +77,6 @@ def _options(tiff: tifffile.TiffFile, page: Any) -> dict[str, Any]:
             )
             for t in tags
         ],
-        "resolutionunit": page.resolutionunit,
     }
 
 
@@ -101,16 +101,16 @@ def read(path: Path, max_bytes: int) -> Picture:
         elif pixels.dtype.kind in "bu" and bits < 8:
             pixels, widened_from = (
                 (pixels * (255 / (2**bits - 1))).round().astype("u1"),
-                f"{bits} bit",
+                f"{bits}-bit values",
             )
         elif isinstance(bits, int) and bits < 8 * pixels.itemsize:
-            widened_from = f"{bits} bit"
+            widened_from = f"{bits}-bit values"
         if kind == PHOTOMETRIC.MINISWHITE:
             white = {"f": 1.0, "i": -1}.get(pixels.dtype.kind, 2 ** max(bits, 8) - 1)
         dialect, spacing, unit = tiff_dialects.describe(tiff, page)
         options, dpi = _options(tiff, page), None
         if "XResolution" in page.tags and all(0 < dots < math.inf for dots in page.resolution):
-            options["resolution"] = page.resolution
+            options |= {"resolution": page.resolution, "resolutionunit": page.resolutionunit}
             if per_inch := _PER_INCH.get(page.resolutionunit):
                 dpi = (page.resolution[0] * per_inch, page.resolution[1] * per_inch)
         orientation = page.tags.valueof(ORIENTATION_TAG, 1)
@@ -154,9 +154,11 @@ def write(picture: Picture, path: Path) -> None:
             options["extrasamples"] = [EXTRASAMPLE.UNASSALPHA]
     else:
         options.pop("extrasamples", None)
-    if not axes.endswith(("YX", "YXS")) or ("S" in axes and "S" not in axes[-3:]):
-        # TIFF pages are planes, so any other order of axes has no place in it.
+    ome_by_name = ".ome." in path.name.lower()
+    as_it_came = source.dialect.name in ("shaped", "text") and "S" not in axes and not ome_by_name
+    if not as_it_came and not re.fullmatch("[^S]*(YX|YXS|SYX)", axes):
+        # Viewers take each page for a plane.
         order = sorted(range(len(axes)), key=lambda axis: "YXS".find(axes[axis]))
         pixels, axes = pixels.transpose(order), "".join(axes[axis] for axis in order)
-    options |= tiff_dialects.options(source.dialect, picture, axes, ".ome." in path.name.lower())
+    options |= tiff_dialects.options(source.dialect, picture, axes, ome_by_name)
     tifffile.imwrite(path, pixels, iccprofile=picture.icc, **options)

@@ -32,6 +32,7 @@ def test_a_png_needs_no_library_of_another_format(tmp_path, scene):
     modules = imported_by("deblur", source, "--psf", "disk:2", "-o", tmp_path / "out.png")
     assert Image.open(tmp_path / "out.png").size == (48, 40)
     assert "torch" in modules
+    assert "scipy.linalg" not in modules
     assert not modules & {"PIL", "skimage", "matplotlib", "tifffile", "h5py", "dask", "astropy"}
 
 

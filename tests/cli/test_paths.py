@@ -45,8 +45,8 @@ def test_existing_outputs_stay_without_force(pnpd):
 
 
 def test_the_psf_in_the_input_folder_is_no_input(pnpd):
-    Path("k.png").rename("other/k.png")
-    assert pnpd(f"{DEBLUR} other -o out --psf other/k.png") == (0, [])
+    Path("other/k.png").hardlink_to("k.png")
+    assert pnpd(f"{DEBLUR} other -o out") == (0, [])
     assert [path.name for path in Path("out").iterdir()] == ["A.png"]
 
 
@@ -68,7 +68,7 @@ def test_the_psf_in_the_input_folder_is_no_input(pnpd):
         ("in/a.png -o nowhere/o.png", "no folder nowhere"),
         ("in/a.png -o o.gif", "does not name a format"),
         ("in/a.png -o o.png --compare c.pdf", "format for a figure"),
-        ("in -o k.png/out", "Not a directory"),
+        ("in -o other/A.png/out", "Not a directory"),
     ],
 )
 def test_a_bad_output_is_found_before_the_work_even_with_force(pnpd, monkeypatch, words, cause):

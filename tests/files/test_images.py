@@ -143,6 +143,19 @@ def test_the_size_limit_is_adjustable(tmp_path, suffix):
         read_image(path, max_bytes=1999)
 
 
+@pytest.mark.parametrize("suffix", [".png", ".jpg", ".tif", ".npy", ".fits", ".zarr"])
+def test_a_write_that_runs_out_of_room_is_told_and_leaves_nothing(tmp_path, suffix):
+    resource = pytest.importorskip("resource")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (5000, limits[1]))
+    try:
+        with pytest.raises(OSError, match=rf"cannot write \S+a\{suffix}"):
+            write_image(Picture(noise((120, 120)), "YX"), tmp_path / f"a{suffix}")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert not list(tmp_path.iterdir())
+
+
 def test_a_lying_header_is_refused_by_default(tmp_path):
     header = b"IHDR" + struct.pack(">IIBBBBB", 100_000, 100_000, 8, 0, 0, 0, 0)
     chunk = (13).to_bytes(4) + header + zlib.crc32(header).to_bytes(4)

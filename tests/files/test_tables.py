@@ -45,6 +45,8 @@ def test_a_title_in_a_legacy_code_page_does_no_harm():
         ("12\t1,234\t12\n3\t40\t3", "decimals or thousands"),
         ("0,25\n0,5\n0,25", "one number or two"),
         ("0,1,2\n0.1,0.2,0.1\n0.1,0.2,0.1", "number the columns"),
+        ("#DIV/0!,2,3\n4,5,6", "line 1, column 1"),
+        ("1 2 3\n#N/A 5 6", "line 2, column 1"),
         ("only words", "no row of plain numbers"),
     ],
 )

@@ -26,6 +26,7 @@ def path(tmp_path):
         ((6, 7, 4), "u2", {"photometric": "rgb", "extrasamples": [1]}, "YXC"),
         ((3, 6, 7), "u2", {"photometric": "minisblack"}, "QYX"),
         ((5, 6, 3), "u2", {"photometric": "minisblack", "metadata": {"axes": "TYX"}}, "TYX"),
+        ((6, 7, 5), "u2", {"photometric": "minisblack", "metadata": {"axes": "YXZ"}}, "YXZ"),
         ((2, 6, 7, 3), "u1", {"imagej": True, "metadata": {"axes": "CYXS"}}, "CYXS"),
         ((6, 7), "u1", {"imagej": True, "colormap": noise((3, 256), "u2")}, "YX"),
         ((6, 7, 3), "u1", {"ome": True}, "YXC"),
