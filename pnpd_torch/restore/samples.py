@@ -6,8 +6,7 @@ from collections.abc import Sequence
 # More pixels than this cost time and no longer improve the estimates.
 _PIXELS = 2**20
 _PSF_WIDTHS = 3
-# A volume's samples are narrower, or a single one would use up all the pixels.
-_LEAST_SIDES = {2: (256, 256), 3: (32, 64, 64)}
+_LEAST_SIDE = 256
 
 
 def sample_windows(shape: Sequence[int], psf_shape: Sequence[int]) -> list[list[slice]]:
@@ -17,9 +16,10 @@ def sample_windows(shape: Sequence[int], psf_shape: Sequence[int]) -> list[list[
     """
     if math.prod(shape) <= _PIXELS:
         return [[slice(0, size)] for size in shape]
-    sides = [
-        min(size, max(least, _PSF_WIDTHS * extent))
-        for size, extent, least in zip(shape, psf_shape, _LEAST_SIDES[len(shape)], strict=True)
+    # A volume is measured in its planes, so thin samples serve, and spread further.
+    sides = [1] * (len(shape) - 2) + [
+        min(size, max(_LEAST_SIDE, _PSF_WIDTHS * extent))
+        for size, extent in zip(shape[-2:], psf_shape[-2:], strict=True)
     ]
     counts = [1] * len(shape)
     while True:
@@ -31,11 +31,10 @@ def sample_windows(shape: Sequence[int], psf_shape: Sequence[int]) -> list[list[
         ]
         if not roomy:
             break
-        counts[max(roomy, key=lambda axis: shape[axis] / (counts[axis] * sides[axis]))] += 1
+        counts[max(roomy, key=lambda axis: math.sqrt(shape[axis]) / counts[axis])] += 1
     return [_spread(*axis) for axis in zip(shape, sides, counts, strict=True)]
 
 
 def _spread(size: int, side: int, count: int) -> list[slice]:
-    # Starts at multiples of 8 keep the blocks of a JPEG in the same place in every sample.
-    starts = [((2 * n + 1) * size // count - side) // 16 * 8 for n in range(count)]
+    starts = [((2 * n + 1) * size // count - side) // 2 for n in range(count)]
     return [slice(start, start + side) for start in starts]

@@ -12,7 +12,13 @@ from numpy.typing import NDArray
 from pnpd_torch.operators.frame import open_frame
 from pnpd_torch.restore.memory import format_memory
 
-DEFAULT_MEMORY = 512 * 2**20
+DEFAULT_MEMORY = 768 * 2**20
+
+# The inverse is regularised as for a picture with little noise, and followed until this share of
+# its energy is left. The prior carries an error a few pixels further.
+_SHIFT = 3e-3
+_TAIL = 1e-3
+_PRIOR_REACH = 8
 
 
 class Span(NamedTuple):
@@ -59,7 +65,7 @@ def cut(
 
     axes = [_Axis(*axis) for axis in zip(shape, extents, margins(psf), strict=True)]
     if memory is None:
-        roomy = math.prod(axis.frame(axis.count(4 * axis.margin)) for axis in axes)
+        roomy = math.prod(axis.frame(axis.count(2 * axis.margin)) for axis in axes)
         budget = max(budget, bytes_per_pixel * roomy)
     options = [axis.options() for axis in axes]
     frames = reduce(np.multiply.outer, [np.array(list(each), float) for each in options])
@@ -76,7 +82,22 @@ def cut(
 
 
 def margins(psf: NDArray) -> list[int]:
-    return [2 * extent + 8 for extent in psf.shape[2:]]
+    """How far the edge of a tile spoils its result, along each axis of a (1, 1|C, *spatial) PSF.
+
+    That is about as far as the PSF's regularised inverse reaches: less than a Gaussian's own
+    width, but many widths of a disk or a streak, whose spectra have zeros.
+    """
+    reaches = []
+    for axis, extent in enumerate(psf.shape[2:], start=2):
+        profiles = np.moveaxis(psf[0], axis - 1, 1).reshape(psf.shape[1], extent, -1).sum(axis=2)
+        length = 64 * extent
+        centred = np.roll(np.pad(profiles, [(0, 0), (0, length - extent)]), -(extent // 2), axis=1)
+        transfer = np.fft.rfft(centred)
+        energy = np.fft.irfft(transfer.conj() / (np.abs(transfer) ** 2 + _SHIFT)) ** 2
+        inwards = (energy + energy[:, ::-1])[:, length // 2 :].cumsum(axis=1)
+        reach = int((inwards > _TAIL * inwards[:, -1:]).sum(axis=1).max())
+        reaches.append(reach + extent // 2 + _PRIOR_REACH)
+    return reaches
 
 
 class _Axis(NamedTuple):

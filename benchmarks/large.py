@@ -1,0 +1,114 @@
+"""Large pictures: peak memory, growth of the time, and what tiles cost in quality.
+
+The picture is scikit-image's astronaut, mirrored out to the size, blurred by a disk of radius 5,
+with 1% noise, in 8-bit colour. `deblur` runs with its defaults.
+
+- Memory: a fresh process imports `deblur`, loads the picture and restores it. The figure is its
+  peak resident size less that after the import, so it counts the picture and the result.
+- Time: the median for 24 megapixels over that for 2.4, run in turn.
+- Tiles: a grey picture of 1024² restored whole and in 64 MiB. The seam is the largest mean
+  difference between the two along any row or column, in 8-bit levels, away from the outer eighth.
+"""
+
+import multiprocessing
+import re
+import resource
+import sys
+import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from benchmarks.timing import medians, table
+from pnpd_torch import deblur, disk_psf, gaussian_psf, motion_psf
+
+
+def _photograph(shape: tuple[int, int], psf: NDArray, noise: float, channel: int) -> NDArray:
+    """One channel of the truth and of its blurred view, which are windows on a larger scene."""
+    # Imported here, so that the fresh process counts them against deblur if it needs them.
+    from scipy.signal import oaconvolve
+    from skimage.data import astronaut
+
+    source, radius = astronaut()[..., channel] / np.float32(255), len(psf) // 2
+    height, width = (size + 2 * radius for size in shape)
+    scene = np.pad(source, [(0, height), (0, width)], mode="symmetric")[:height, :width]
+    grain = np.random.default_rng(channel).standard_normal(shape, dtype=np.float32)
+    observed = oaconvolve(scene, psf, "valid") + noise * grain
+    return np.stack([scene[radius:-radius, radius:-radius], observed])
+
+
+def _colour(shape: tuple[int, int], psf: NDArray) -> NDArray:
+    planes = (_photograph(shape, psf, 0.01, channel)[1] for channel in range(3))
+    return np.stack([(255 * plane).round().clip(0, 255).astype(np.uint8) for plane in planes], -1)
+
+
+def _peak() -> int:
+    if sys.platform == "linux":  # where ru_maxrss starts at the parent's peak
+        return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def _peak_above_import(file: Path, psf: NDArray) -> int:
+    bare = _peak()
+    deblur(np.load(file), psf, channel_axis=-1)
+    return _peak() - bare
+
+
+def _scaling(quick: bool) -> str:
+    psf = disk_psf(5).numpy()
+    shapes = [(63, 95), (200, 300)] if quick else [(1265, 1897), (4000, 6000)]
+    small, large = (_colour(shape, psf) for shape in shapes)
+    fresh = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+    with tempfile.TemporaryDirectory() as folder, fresh:
+        file = Path(folder) / "large.npy"
+        np.save(file, large)
+        peak = fresh.submit(_peak_above_import, file, psf).result()
+    runs = {"small": partial(deblur, small, psf, -1), "large": partial(deblur, large, psf, -1)}
+    seconds = medians(runs, repeats=1 if quick else 3)
+    times = f"{seconds['large']:.1f} s / {seconds['small']:.2f} s"
+    return table(
+        [f"Colour, {large[..., 0].size / 1e6:.2g} megapixels", "Measured", "Target"],
+        [
+            ["Peak memory above the import", f"{peak / 2**30:.2f} GiB", "< 2 GiB"],
+            [
+                "Time, over that for a tenth of the pixels",
+                f"{seconds['large'] / seconds['small']:.1f} ({times})",
+                "≤ 12",
+            ],
+        ],
+    )
+
+
+def _psnr(image: NDArray, truth: NDArray) -> float:
+    return -10 * float(np.log10(np.mean((image - truth) ** 2, dtype=float)))
+
+
+def _tiling(quick: bool) -> str:
+    shape, memory = ((64, 400), "1500KiB") if quick else ((1024, 1024), "64MiB")
+    cases = [
+        ("Gaussian, σ = 1.5", gaussian_psf(1.5), 0.01),
+        ("Disk, radius 8", disk_psf(8), 0.002),
+        ("Motion, 25 pixels", motion_psf(25, 0), 0.002),
+        ("Motion, 25 pixels at 30°", motion_psf(25, 30), 0.05),
+    ]
+    rows = []
+    for name, psf, noise in cases[:1] if quick else cases:
+        truth, observed = _photograph(shape, psf.numpy(), noise, channel=1)
+        lines: list[str] = []
+        whole = deblur(observed, psf)
+        tiled = deblur(observed, psf, memory=memory, report=lines.append)
+        (count,) = re.findall(r"in (\d+) tiles", lines[0])
+        inner = np.abs(tiled - whole)[tuple(slice(size // 8, -size // 8) for size in shape)]
+        seam = 255 * max(inner.mean(axis).max() for axis in (0, 1))
+        score = _psnr(whole, truth)
+        change = f"{_psnr(tiled, truth) - score:+.4f}"
+        rows.append([name, f"{noise:.1%}", count, f"{score:.2f}", change, "± 0.05", f"{seam:.2f}"])
+    header = ["PSF", "Noise", "Tiles", "Whole, dB", "Tiled less whole, dB", "Target", "Seam"]
+    return table(header, rows)
+
+
+def measure(data: Path | None, quick: bool) -> str:
+    return f"{_scaling(quick)}\n\n{_tiling(quick)}"
