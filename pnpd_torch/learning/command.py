@@ -1,0 +1,190 @@
+"""`pnpd train`: Lightning's command line, with a model file at the end and a run that resumes."""
+
+import logging
+import warnings
+from pathlib import Path
+from typing import Any, Literal
+
+from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.loggers import CSVLogger
+
+from pnpd_torch.files.atomic import check_writable
+from pnpd_torch.files.model_settings import describe_solver
+from pnpd_torch.files.models import save_model
+from pnpd_torch.learning.data import DeblurData
+from pnpd_torch.learning.module import DeblurModule
+from pnpd_torch.regularizers.base import Regularizer
+from pnpd_torch.solvers.driver import DivergenceError
+from pnpd_torch.solvers.nested import NPD, NPDIT, PNPD
+
+_log = logging.getLogger(__name__)
+
+_DESCRIPTION = (
+    "Learn a solver's schedule from pictures, and write a model for pnpd deblur --model. "
+    "For example: pnpd train --data.folder photos --data.noise 0.01 -o model.safetensors"
+)
+_TRAINER_DEFAULTS = {
+    "max_epochs": 8,
+    "devices": 1,
+    "gradient_clip_val": 5.0,
+    "log_every_n_steps": 10,
+    "num_sanity_val_steps": 0,
+    "enable_model_summary": False,
+}
+# Remarks on what is meant here, and on Lightning's own use of other packages.
+_NEEDLESS_WARNINGS = (
+    "LightningCLI's args parameter",
+    ".*does not have many workers",
+    "Checkpoint directory .* is not empty",
+    "The number of training batches",
+    ".*LeafSpec",
+    r"\s*By default only one JsonargparseDeprecationWarning",
+    r"(?s).*(add_instantiator|instantiate_classes).* deprecated",
+)
+
+
+def deblur_module(
+    method: Literal["PNPD", "NPD", "NPDIT"] = "PNPD",
+    iterations: int = 10,
+    inner_iterations: int = 3,
+    lam: float | list[float] | None = None,
+    nu: float | list[float] | None = None,
+    preconditioner: Literal["shifted", "blended"] | None = None,
+    extrapolate: bool = True,
+    boundary: Literal["open", "periodic"] = "open",
+    regularizer: Regularizer | None = None,
+    learnable: list[Literal["lam", "nu", "alpha", "beta", "gamma"]] | None = None,
+    learning_rate: float = 0.05,
+    weights_learning_rate: float = 0.003,
+) -> DeblurModule:
+    """The solver to train.
+
+    Args:
+        method: the solver.
+        iterations: how many iterations are unrolled.
+        inner_iterations: dual steps in each of them.
+        lam: where λ starts; by default 0.01 for PNPD and 0.001 for the others.
+        nu: where ν starts; by default 0.1. NPD has none.
+        preconditioner: AᵀA + νI ("shifted", the default) or (1 − ν)AᵀA + νI. NPD has none.
+        extrapolate: use inertia.
+        boundary: "open" for real pictures, or the paper's "periodic".
+        regularizer: TV by default, or such as pnpd_torch.FilterBank, whose weights train too.
+        learnable: the parameters to train; by default all that the solver has.
+        learning_rate: for the schedule, which is trained in its logarithm.
+        weights_learning_rate: for the regulariser's weights.
+    """
+    options: dict[str, Any] = {
+        "inner_iterations": inner_iterations,
+        "extrapolate": extrapolate,
+        "boundary": boundary,
+        "regularizer": regularizer,
+    }
+    if method != "NPD":
+        options |= {"nu": nu, "preconditioner": preconditioner}
+    elif (nu, preconditioner) != (None, None):
+        raise ValueError("NPD has no nu and no preconditioner; leave them out, or choose PNPD")
+    if lam is None:
+        lam = 0.01 if method == "PNPD" else 0.001
+    kind = {"PNPD": PNPD, "NPD": NPD, "NPDIT": NPDIT}[method]
+    names = list(kind(iterations, lam, **options).schedule()) if learnable is None else learnable
+    solver = kind(iterations, lam, learnable=names, **options)
+    if not list(solver.parameters()):
+        raise ValueError("there is nothing to train; name a parameter in learnable, such as lam")
+    describe_solver(solver)  # refuses now what could not be saved after the training
+    return DeblurModule(solver, learning_rate, weights_learning_rate)
+
+
+class _Command(LightningCLI):
+    """Beside MODEL.safetensors, MODEL-run holds the settings, the log and the last checkpoint."""
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_argument(
+            "-o", "--output", type=str, default="model.safetensors", help="The model file to write."
+        )
+        parser.add_argument(
+            "--resume", action="store_true", help="Go on with the run for --output, as it was set."
+        )
+        parser.add_argument(
+            "--force", action="store_true", help="Replace an existing model and checkpoint."
+        )
+
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        super().parse_arguments(parser, args)
+        self.output = Path(self.config.output)
+        self.folder = self.output.parent / f"{self.output.stem}-run"
+        self.checkpoint, self.settings = self.folder / "last.ckpt", self.folder / "config.yaml"
+        if self.config.resume:
+            if not self.settings.is_file():
+                raise FileNotFoundError(
+                    f"{self.folder} holds no run to resume; name its model file with --output"
+                )
+            super().parse_arguments(parser, ["--config", str(self.settings), *args])
+        # Taken out, so that they are not saved and cannot act on a later run.
+        self.resume, self.force = self.config.pop("resume"), self.config.pop("force")
+        check_writable(self.output, force=self.force)
+        if self.checkpoint.exists() and not (self.resume or self.force):
+            raise FileExistsError(
+                f"{self.folder} holds an earlier run; go on with it with --resume, "
+                "or start again with --force"
+            )
+
+    def instantiate_trainer(self, **kwargs: Any) -> Trainer:
+        given = self.config.trainer
+        if given.enable_checkpointing is False:
+            return super().instantiate_trainer(**kwargs, **self._logging())
+        last = ModelCheckpoint(self.folder, self.checkpoint.stem, enable_version_counter=False)
+        self.trainer_defaults = {**self.trainer_defaults, "callbacks": [last]}
+        return super().instantiate_trainer(**kwargs, **self._logging())
+
+    def _logging(self) -> dict[str, CSVLogger]:
+        chosen = self.config.trainer.logger is not None
+        return {} if chosen else {"logger": CSVLogger(self.folder, name="log")}
+
+    def train(self) -> None:
+        trainer = self.trainer
+        # Unusable data must be refused before anything of an earlier run is replaced.
+        self.datamodule.boundary = self.datamodule.boundary or self.model.solver.boundary
+        self.datamodule.setup()
+        if trainer.is_global_zero:
+            self.folder.mkdir(exist_ok=True)
+            if not self.resume:
+                self.checkpoint.unlink(missing_ok=True)
+            self.settings.write_text(self.parser.dump(self.config), "utf-8")
+        resumed = self.checkpoint if self.resume and self.checkpoint.exists() else None
+        try:
+            trainer.fit(self.model, datamodule=self.datamodule, ckpt_path=resumed)
+        except DivergenceError as error:
+            raise ValueError(
+                f"the solver diverged in step {trainer.global_step} of the training; start from a "
+                "larger --model.nu, or lower --model.learning_rate"
+            ) from error
+        if trainer.is_global_zero:
+            save_model(self.model.solver, self.output, force=self.force)
+            psnr = trainer.callback_metrics.get("val_psnr")
+            quality = "" if psnr is None else f" ({psnr:.2f} dB in validation)"
+            _log.info("wrote %s%s; the run is recorded in %s", self.output, quality, self.folder)
+
+
+def _is_no_advertisement(record: logging.LogRecord) -> bool:
+    return "Tip: " not in record.getMessage()
+
+
+def train(argv: list[str]) -> None:
+    logging.getLogger("lightning.pytorch.utilities.rank_zero").addFilter(_is_no_advertisement)
+    with warnings.catch_warnings():
+        for message in _NEEDLESS_WARNINGS:
+            warnings.filterwarnings("ignore", message)
+        command = _Command(
+            deblur_module,
+            DeblurData,
+            save_config_callback=None,
+            trainer_defaults=_TRAINER_DEFAULTS,
+            seed_everything_default=0,
+            parser_kwargs={"prog": "pnpd train", "description": _DESCRIPTION},
+            args=argv,
+            run=False,
+            auto_configure_optimizers=False,
+        )
+        command.train()

@@ -1,0 +1,96 @@
+"""Datasets of (observed, psf, sharp) patches.
+
+A sample is a function of its number and the seed alone. So a run repeats, whether it is resumed,
+and however many workers load its data.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset, DistributedSampler
+from torchvision.transforms import v2
+
+from pnpd_torch.learning.transform import BlurAndNoise, mirror
+
+Sample = tuple[Tensor, Tensor, Tensor]
+"""observed (C, H, W), psf (h, w) or (1, 1|C, h, w), and sharp (C, H, W)"""
+
+Picture = Callable[[], Tensor]
+"""Gives a picture (C, H, W) where white is 1."""
+
+_FLIPS = v2.Compose([v2.RandomHorizontalFlip(), v2.RandomVerticalFlip()])
+
+
+@dataclass(frozen=True)
+class SharpPicture:
+    """Random patches of a picture, each flipped, blurred and made noisy in its own way."""
+
+    picture: Picture
+    size: int
+    degrade: BlurAndNoise
+    psf_error: float
+    periodic: bool
+
+    def __call__(self) -> Sample:
+        params = self.degrade.make_params([])
+        psf = params["psf"]
+        # Under the open boundary the light of a margin falls into the patch, as in a photograph.
+        frame = [self.size + (0 if self.periodic else n // 2 * 2) for n in psf.shape[-2:]]
+        picture = self.picture()
+        lacking = [
+            max(n - have + 1, 0) // 2 for n, have in zip(frame, picture.shape[1:], strict=True)
+        ]
+        scene = _FLIPS(v2.RandomCrop(frame)(mirror(picture, *lacking) if any(lacking) else picture))
+        observed = self.degrade.transform(scene, params | {"psf": self._perturbed(psf)})
+        window = v2.CenterCrop(self.size)
+        return window(observed), psf, window(scene)
+
+    def _perturbed(self, psf: Tensor) -> Tensor:
+        """A measured PSF is never exact, and a schedule that trusts it rings on real pictures."""
+        wrong = psf * (self.psf_error * torch.rand(()) * torch.randn_like(psf)).exp()
+        return wrong / wrong.sum(dim=(-2, -1), keepdim=True)
+
+
+@dataclass(frozen=True)
+class Pair:
+    """Random patches of a blurred picture and its sharp twin."""
+
+    blurred: Picture
+    sharp: Picture
+    psf: Tensor
+    size: int
+
+    def __call__(self) -> Sample:
+        blurred, sharp = self.blurred(), self.sharp()
+        window = v2.RandomCrop.get_params(sharp, (self.size, self.size))
+        return v2.functional.crop(blurred, *window), self.psf, v2.functional.crop(sharp, *window)
+
+
+class Patches(Dataset[Sample]):
+    """Samples from each source in turn. `length` makes an epoch; later numbers are new samples."""
+
+    def __init__(self, sources: Sequence[Callable[[], Sample]], length: int, seed: int) -> None:
+        self.sources, self.length, self.seed = sources, length, seed
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __getitem__(self, number: int) -> Sample:
+        # torchvision draws from torch's global generator, which is left as it was found.
+        with torch.random.fork_rng(devices=[]):
+            seed = np.random.SeedSequence([self.seed, number]).generate_state(1)
+            torch.default_generator.manual_seed(int(seed[0]))
+            return self.sources[number % len(self.sources)]()
+
+
+class NewEachEpoch(DistributedSampler[int]):
+    """Numbers each epoch's samples on from those of the last."""
+
+    dataset: Patches
+
+    def __iter__(self) -> Iterator[int]:
+        first = self.epoch * len(self.dataset)
+        return (first + number for number in super().__iter__())

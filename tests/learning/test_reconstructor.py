@@ -1,0 +1,88 @@
+import deepinv
+import numpy as np
+import pytest
+import torch
+from deepinv.datasets import TensorDataset
+from deepinv.physics import Blur, BlurFFT, GaussianNoise, Inpainting, Physics
+from torch.utils.data import DataLoader
+
+from pnpd_torch import PNPD
+from pnpd_torch.learning import DeepinvSolver
+from pnpd_torch.learning.pictures import dead_leaves
+
+SHARP = torch.from_numpy(dead_leaves(40, np.random.default_rng(0)))[None, None]
+
+
+def lopsided(height, width):
+    psf = torch.rand(1, 1, height, width, generator=torch.Generator().manual_seed(0)) ** 4
+    return psf / psf.sum()
+
+
+def error(image, rim=0):
+    return (image - SHARP)[..., rim : 40 - rim, rim : 40 - rim].square().mean().sqrt()
+
+
+@pytest.mark.parametrize("psf", [lopsided(5, 5), lopsided(4, 6)], ids=["odd", "even"])
+def test_periodic_physics_gives_the_periodic_solvers_result(psf):
+    model = DeepinvSolver(PNPD(20, 1e-4, 0.02, boundary="open"))
+    assert isinstance(model, deepinv.models.Reconstructor)
+    for physics in (BlurFFT((1, 40, 40), psf), Blur(psf, padding="circular")):
+        y = physics(SHARP)
+        assert torch.equal(model(y, physics), PNPD(20, 1e-4, 0.02)(y, psf))
+        assert error(model(y, physics)) < 0.1 * error(y)
+    assert model.solver.boundary == "open"
+
+
+@pytest.mark.parametrize("psf", [lopsided(5, 5), lopsided(4, 6)], ids=["odd", "even"])
+@pytest.mark.parametrize(("padding", "rim"), [("valid", 6), ("reflect", 4), ("replicate", 4)])
+def test_open_paddings_are_restored_in_place(psf, padding, rim):
+    """The outer four pixels of y are left out, where the solver guesses what lies beyond."""
+    physics = Blur(psf, padding=padding)
+    restored = DeepinvSolver(PNPD(30, 1e-3, 0.05))(physics(SHARP), physics)
+    assert restored.shape == SHARP.shape
+    assert error(restored, rim) < 0.5 * error(Blur(psf, padding="reflect")(SHARP), rim)
+
+
+def test_constant_padding_leaves_no_dark_rim():
+    physics = Blur(lopsided(3, 3), padding="constant")
+    y = physics(SHARP)
+    assert error(DeepinvSolver(PNPD(8, 1e-3, 0.02))(y, physics)) < 0.2 * error(y)
+
+
+def test_other_linear_physics_runs_as_an_operator():
+    physics = Inpainting((1, 40, 40), mask=0.7, rng=torch.Generator().manual_seed(0))
+    y = physics(SHARP)
+    assert error(DeepinvSolver(PNPD(20, 0.05, 0.5))(y, physics)) < 0.2 * error(y)
+
+
+def test_physics_that_cannot_be_solved_is_refused():
+    model = DeepinvSolver(PNPD(2))
+    with pytest.raises(TypeError, match="linear"):
+        model(SHARP, Physics(torch.square))
+    with pytest.raises(ValueError, match="no filter"):
+        model(SHARP, Blur())
+
+
+@pytest.mark.parametrize("kind", ["BlurFFT", "Blur"])
+def test_deepinvs_trainer_improves_the_schedule(kind):
+    torch.manual_seed(0)
+    options = {"filter": lopsided(5, 5), "noise_model": GaussianNoise(0.01)}
+    physics = Blur(**options) if kind == "Blur" else BlurFFT((1, 40, 40), **options)
+    model, y = DeepinvSolver(PNPD(3, 0.1, 1.0, learnable=True)), physics(SHARP)
+    before = error(model(y, physics), 4)
+    deepinv.Trainer(
+        model,
+        physics=physics,
+        optimizer=torch.optim.Adam(model.parameters(), lr=0.3),
+        train_dataloader=DataLoader(
+            TensorDataset(x=SHARP.expand(8, -1, -1, -1), use_dict_output=True)
+        ),
+        online_measurements=True,
+        epochs=1,
+        device="cpu",
+        non_blocking_transfers=False,
+        save_path=None,
+        verbose=False,
+        show_progress_bar=False,
+    ).train()
+    assert error(model(y, physics), 4) < 0.8 * before

@@ -1,0 +1,86 @@
+import numpy as np
+import PIL.Image
+import pytest
+import torch
+from scipy import ndimage
+from torchvision import tv_tensors
+from torchvision.transforms import v2
+
+from pnpd_torch import blur
+from pnpd_torch.learning import BlurAndNoise
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+@pytest.mark.parametrize("shape", [(5, 3), (4, 6)])
+@pytest.mark.parametrize(("boundary", "mode"), [("mirror", "reflect"), ("periodic", "wrap")])
+def test_the_blur_is_scipys_convolution(shape, boundary, mode):
+    image, psf = torch.rand(1, 9, 12).double(), torch.rand(shape).double()
+    blurred = BlurAndNoise(psf, 0, boundary=boundary)(image)
+    np.testing.assert_allclose(blurred[0], ndimage.convolve(image[0], psf, mode=mode))
+
+
+def test_the_noise_has_the_given_level_and_floats_are_not_clipped():
+    noisy = BlurAndNoise("disk", 0.1)(torch.ones(1, 128, 128))
+    assert noisy.std().item() == pytest.approx(0.1, rel=0.03)
+    assert noisy.mean().item() == pytest.approx(1, abs=0.003)
+
+
+def test_each_call_draws_from_the_ranges_and_a_seed_repeats_them():
+    transform = BlurAndNoise(noise=(0.01, 0.03), psf_size=(5, 7))
+    draws = [transform.make_params([]) for _ in range(30)]
+    assert {len(draw["psf"]) for draw in draws} == {5, 6, 7}
+    levels = sorted(draw["noise"] for draw in draws)
+    assert 0.01 <= levels[0] < 0.015 < 0.025 < levels[-1] <= 0.03
+    torch.manual_seed(0)
+    assert torch.equal(transform.make_params([])["psf"], draws[0]["psf"])
+
+
+def test_the_drawn_psf_is_the_one_that_blurs():
+    transform, image = BlurAndNoise(noise=0, psf_size=7, boundary="periodic"), torch.rand(3, 9, 9)
+    params = transform.make_params([image])
+    torch.testing.assert_close(transform.transform(image, params), blur(image, params["psf"]))
+
+
+def test_only_the_images_of_a_sample_change():
+    sample = {
+        "image": tv_tensors.Image(torch.rand(3, 10, 10)),
+        "video": tv_tensors.Video(torch.rand(2, 2, 3, 10, 10)),
+        "mask": tv_tensors.Mask(torch.randint(2, (10, 10))),
+        "boxes": tv_tensors.BoundingBoxes([[1, 1, 5, 5]], format="XYXY", canvas_size=(10, 10)),
+        "label": torch.tensor(3),
+    }
+    result = v2.Compose([v2.Identity(), BlurAndNoise()])(sample)  # the PSF may exceed the image
+    for key, given in sample.items():
+        assert (type(result[key]), result[key].shape) == (type(given), given.shape)
+        assert torch.equal(result[key], given) == (key not in ("image", "video"))
+
+
+def test_integers_and_pil_images_saturate_in_their_own_range():
+    transform = BlurAndNoise("gaussian", 0.02, psf_size=5)
+    white = transform(torch.full((1, 16, 16), 255, dtype=torch.uint8))
+    assert white.dtype == torch.uint8
+    assert 220 < white.min() < white.max() == 255
+    grey = transform(PIL.Image.new("RGB", (40, 30), (100, 100, 100)))
+    assert (grey.mode, grey.size) == ("RGB", (40, 30))
+    assert np.std(grey) == pytest.approx(0.02 * 255, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"psf": "box"}, "gaussian"),
+        ({"psf": []}, "no family"),
+        ({"psf": torch.ones(3, 3, 3)}, "shape"),
+        ({"noise": (0.2, 0.1)}, "least, most"),
+        ({"noise": -1}, "noise"),
+        ({"psf_size": 0}, "psf_size"),
+        ({"boundary": "zero"}, "mirror"),
+    ],
+)
+def test_bad_settings_are_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        BlurAndNoise(**options)
