@@ -126,7 +126,7 @@ def run_batch(arguments: argparse.Namespace) -> int:
         folder.mkdir(parents=True, exist_ok=True)
         check_writable(folder / ".pnpd", force=True)
     failures = 0
-    with _cluster(arguments.scheduler):
+    with _cluster(arguments.scheduler), messages.warnings_in_flags():
         for source, output in pairs.items():
             try:
                 _deblur_file(source, output, get_psf, options, arguments)

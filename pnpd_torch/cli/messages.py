@@ -25,8 +25,8 @@ _SPELLINGS = (
     (r", or pass missing=~.*", ""),
     (r", or see that channel_axis names.*", ", or name the picture's axes with --axes"),
     (r"use more inner iterations.*", _REMEDIES),
-    (rf"(?<![\w-])({_OPTIONS})='?([\w.+-]+)'?", r"--\1 \2"),
-    (rf"^({_OPTIONS})\b", r"--\1"),
+    (rf"(?<!\S)({_OPTIONS})='?([\w.+-]+)'?", r"--\1 \2"),
+    (rf"^({_OPTIONS})(?= (must|has|is|covers) )", r"--\1"),
     (r"(?<=with )model\b|(?<=and )memory\b", r"--\g<0>"),
 )
 
@@ -78,6 +78,13 @@ def in_flags(message: str) -> str:
     for pattern, replacement in _SPELLINGS:
         message = re.sub(pattern, replacement, message)
     return message
+
+
+@contextmanager
+def warnings_in_flags() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda text, *_, **__: say(f"warning: {in_flags(str(text))}")
+        yield
 
 
 class _Notices(logging.Handler):

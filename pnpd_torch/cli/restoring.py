@@ -72,12 +72,16 @@ def _pointwise(function: Callable[[NDArray], NDArray], pixels: Any, dtype: DType
 
 def _by_channel(pixels: Any, psf: Psf, report: Callable[[str], None], **options: Any) -> Any:
     """Restore the channels along the first axis apart: two stains need not share their edges."""
+
+    def report_channel(index: int, line: str) -> None:
+        report(f"channel {index}: {line}")
+
     return np.stack(
         [
             pnpd_torch.deblur(
                 pixels[index],
                 psf.values[index] if "C" in psf.axes else psf.values,
-                report=lambda line, index=index: report(f"channel {index}: {line}"),
+                report=partial(report_channel, index),
                 **options,
             )
             for index in range(len(pixels))

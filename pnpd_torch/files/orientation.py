@@ -36,7 +36,7 @@ def turn_upright(picture: Picture, orientation: int) -> Picture:
             dpi=picture.dpi and (picture.dpi[1], picture.dpi[0]),
             spacing={other.get(name, name): step for name, step in picture.spacing.items()},
         )
-    pixels = np.flip(pixels, [axes.index(name) for name in backwards])
+    pixels = np.flip(pixels, tuple(axes.index(name) for name in backwards))
     return replace(picture, pixels=np.ascontiguousarray(pixels))
 
 

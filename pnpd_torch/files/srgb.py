@@ -5,7 +5,7 @@ from numpy.typing import DTypeLike, NDArray
 
 
 def white_level(dtype: DTypeLike) -> float:
-    return 1.0 if np.dtype(dtype).kind == "f" else float(np.iinfo(np.dtype(dtype)).max)
+    return 1.0 if np.dtype(dtype).kind == "f" else float(np.iinfo(np.dtype(dtype).name).max)
 
 
 def to_linear(pixels: NDArray) -> NDArray:
@@ -23,7 +23,7 @@ def from_linear(light: NDArray, dtype: DTypeLike) -> NDArray:
     encoded, curved = light * 12.92, light > 0.0031308
     encoded[curved] = 1.055 * light[curved] ** (1 / 2.4) - 0.055
     if np.dtype(dtype).kind != "f":
-        limits = np.iinfo(np.dtype(dtype))
+        limits = np.iinfo(np.dtype(dtype).name)
         encoded *= limits.max
         # The largest 64-bit integers round up as floats, and would then wrap.
         highest = limits.max if limits.bits < 64 else np.nextafter(float(limits.max), 0)

@@ -42,7 +42,8 @@ def _read_part(path: Path, array: zarr.Array, window: Any, *_: object, **__: obj
 def read(path: Path, max_bytes: int) -> Picture:
     path = path.resolve()  # workers have another working folder
     node: Any = zarr.open(path, mode="r")
-    spacing, unit = {}, None
+    spacing: dict[str, float] = {}
+    unit = None
     if isinstance(node, zarr.Array):
         source = _Source(path, None, {"": node})
         names = getattr(node.metadata, "dimension_names", None)
@@ -71,7 +72,7 @@ def read(path: Path, max_bytes: int) -> Picture:
     return from_array(pixels, axes, spacing=spacing, unit=unit, metadata={"zarr": source})
 
 
-def _store(pixels: da.Array, target: zarr.Array) -> None:
+def _store(pixels: da.Array, target: Any) -> None:
     # Each task writes whole chunks, so none needs a lock, and one that is run again does no harm.
     pixels = pixels.rechunk(target.shards or target.chunks, method="tasks")
     # After a failure this pool waits for its tasks, which would otherwise write on into the folder

@@ -3,6 +3,7 @@
 import logging
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -82,6 +83,18 @@ def test_a_failure_names_its_remedy(pnpd, scene, monkeypatch, failure, cause):
     monkeypatch.setattr(pnpd_torch, "deblur", fail)
     status, [line] = pnpd("deblur in.npy --psf disk:2 -o out.npy")
     assert (status, cause in line) == (1, True)
+
+
+def test_a_warning_is_one_line_in_the_words_of_the_command(pnpd, scene, monkeypatch):
+    def warn(image, *_, **__):
+        warnings.warn("it is diverging;\nuse more inner iterations (…)", stacklevel=1)
+        return image
+
+    np.save("in.npy", scene[2])
+    monkeypatch.setattr(pnpd_torch, "deblur", warn)
+    status, [line] = pnpd("deblur in.npy --psf disk:2 -o model.npy")
+    assert (status, line.startswith("pnpd: warning: "), "--nu" in line) == (0, True, True)
+    assert ": model.npy exists" in pnpd("deblur in.npy --psf disk:2 -o model.npy")[1][0]
 
 
 def test_the_log_of_the_package_is_shown_while_a_command_runs(capsys):
