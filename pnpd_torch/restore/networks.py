@@ -33,7 +33,7 @@ class Perceptron(nn.Module):
             self.register_buffer(name, torch.ones(inputs))
 
     def calibrate(self, samples: Tensor) -> None:
-        self.lowest, self.highest = samples.quantile(samples.new_tensor([0.002, 0.998]), dim=0)
+        self.lowest, self.highest = (samples.quantile(share, dim=0) for share in (0.002, 0.998))
         self.spread, self.centre = torch.std_mean(samples, dim=0)
 
     def forward(self, inputs: Tensor) -> Tensor:
