@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
 from skimage.metrics import structural_similarity
 from torch import Tensor
 from tqdm import tqdm
@@ -78,7 +79,7 @@ def _point(state: State, sharp: Tensor) -> Point:
 @contextlib.contextmanager
 def _allowing_divergence() -> Iterator[None]:
     """Some figures are about unstable runs. A solver objects only after its last iteration."""
-    with warnings.catch_warnings(), contextlib.suppress(DivergenceError):
+    with warnings.catch_warnings(), contextlib.suppress(DivergenceError), np.errstate(all="ignore"):
         warnings.filterwarnings("ignore", "the run is diverging", RuntimeWarning)
         yield
 

@@ -49,7 +49,8 @@ def _step_times(times: Sequence[StepTime]) -> list[str]:
     return [
         "Both methods run in the same loop, with the same compiled dual step and the same real "
         "FFTs. A step of PNPD takes one FFT pair, and one of NPDIT takes one more for each inner "
-        "iteration. The paper's times are from another machine, so compare the ratios.",
+        "iteration. With no FFT between them, PNPD's inner iterations also run in a single call of "
+        "the kernel. The paper's times are from another machine, so compare the ratios.",
         _table(HEADER, table_rows(times)),
         findings(times),
     ]
