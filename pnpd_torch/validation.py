@@ -36,7 +36,7 @@ def check_number(name: str, value: object, *, zero: bool = False, most: float = 
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, not {type(value).__name__}")
     number = float(value)
-    if not math.isfinite(number) or number < 0 or (number == 0 and not zero) or number > most:
+    if not 0 <= number < math.inf or (number == 0 and not zero) or number > most:
         limit = f" and at most {most:g}" if most < math.inf else ""
         raise ValueError(
             f"{name} must be a finite number {'of at least' if zero else 'above'} 0{limit}, "

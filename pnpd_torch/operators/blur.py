@@ -30,7 +30,8 @@ def check_psf(psf: Tensor | Sequence[Tensor], observed: Tensor, name: str = "obs
     if psf.shape[0] not in (1, shape[0]) or psf.shape[1] not in (1, shape[1]):
         raise ValueError(
             f"psf of shape {given} does not fit {name} of shape {tuple(observed.shape)}; "
-            f"its first axis must be 1 or {shape[0]} (images), its second 1 or {shape[1]} (channels)"
+            f"its first axis must be 1 or {shape[0]} (images), "
+            f"its second 1 or {shape[1]} (channels)"
         )
     if any(extent > size for extent, size in zip(psf.shape[2:], shape[2:], strict=True)):
         raise ValueError(

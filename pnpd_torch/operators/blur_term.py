@@ -71,7 +71,9 @@ class PeriodicBlur(DataTerm):
         return inner_products(residual, self.precondition(residual, preconditioner)) / 2
 
     def descend(self, image: Tensor, alpha: Scalar, preconditioner: Preconditioner) -> Tensor:
-        spectrum = self.observed_spectrum.clone() if image is self.start else to_spectrum(image)
+        # A checkpoint recomputes from an alias of a tracked start, and must find the same graph.
+        known = image is self.start and not image.requires_grad
+        spectrum = self.observed_spectrum.clone() if known else to_spectrum(image)
         if self._can_fuse(image, alpha, preconditioner):
             return self._fused_step(spectrum, alpha, preconditioner, self.observed_spectrum)
         residual = self.transfer * spectrum - self.observed_spectrum

@@ -130,18 +130,37 @@ class Driver:
         return state
 
     def check(self, iterate: Iterate, n: int) -> None:
-        """Raise if the run has blown up, and warn if it swings instead of settling."""
+        """Raise if the run has blown up, and warn if it swings instead of settling.
+
+        With the default α and β the last step is shorter than the first, even in the runs that
+        the paper calls unstable. A schedule or a faint PSF can lengthen it, but then the objective
+        has fallen.
+        """
         if not is_readable(iterate.change):
             return
         change, first = iterate.change.detach(), iterate.first_change.detach()
-        if (change <= first).all() and first.isfinite().all():
+        if not (change.isfinite() & first.isfinite()).all():
+            raise DivergenceError(f"the run diverged within {n} iterations; {_REMEDIES}")
+        if (change <= first).all():
             return
         size = norms(self.problem.data.start.detach())
-        if not (change.isfinite() & (change <= 10 * torch.maximum(first, size))).all():
+        blown = change > 10 * torch.maximum(first, size)
+        swinging = (change > torch.maximum(first, 0.01 * size)) & (n >= 10)
+        if not (blown | swinging).any():
+            return
+        worse = ~(self._cost(iterate, n) <= self._cost(self.init(None), n))
+        if (blown & worse).any():
             raise DivergenceError(f"the run diverged within {n} iterations; {_REMEDIES}")
-        if n >= 10 and (change > torch.maximum(first, 0.01 * size)).any():
+        if (swinging & worse).any():
             warnings.warn(
                 f"the run is diverging: step {n} was longer than the first; {_REMEDIES}",
                 RuntimeWarning,
                 stacklevel=3,
             )
+
+    @torch.no_grad()
+    def _cost(self, iterate: Iterate, n: int) -> Tensor:
+        try:
+            return self.state(iterate, n, 0.0).objective
+        except NotImplementedError:  # a regulariser without a penalty
+            return self.problem.data.value(iterate.current, Preconditioner())

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from pnpd_torch.batches import Scalar, spread
 from pnpd_torch.solvers.state import Iterate
+from pnpd_torch.validation import is_readable
 
 
 def nesterov_weights(count: int) -> list[float]:
@@ -26,6 +27,9 @@ def safeguard(iterate: Iterate, gamma: Scalar, n: int) -> Scalar:
     """
     budget = iterate.first_change * (10 * (n + 2) ** -1.1)
     capped = gamma * iterate.change > budget
+    # Where the cap is idle, leaving it out of the graph spares the backward pass the norms.
+    if capped.is_cpu and is_readable(capped) and not capped.any():
+        return gamma
     return torch.where(capped, budget / iterate.change.where(capped, 1), gamma)
 
 

@@ -175,7 +175,9 @@ class Solver(nn.Module):
         checkpointed = self.checkpoint and torch.is_grad_enabled()
         iterate = driver.advance(driver.init(start), 0, self.iterations, checkpointed)
         driver.check(iterate, self.iterations)
-        return driver.problem.to_caller(driver.plan[-1].regularizer.finish(iterate.current))
+        result = driver.problem.to_caller(driver.plan[-1].regularizer.finish(iterate.current))
+        # The backward pass needs the last iterate, and the next layer may work in place.
+        return result.clone() if result.requires_grad else result
 
     def run(
         self,
