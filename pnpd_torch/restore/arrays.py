@@ -17,7 +17,7 @@ def is_lazy(value: object) -> bool:
     return isinstance(value, getattr(sys.modules.get("dask.array"), "Array", ()))
 
 
-def check_array(name: str, value: object) -> Array:
+def check_array(name: str, value: Any) -> Array:
     """An array of real numbers that is not empty. Nothing is copied or computed."""
     array: Array
     if isinstance(value, Tensor):

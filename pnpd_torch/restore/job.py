@@ -75,7 +75,7 @@ class Restorer:
         values, missing = _read_usable(tile, mask, self.nan_is_missing)
         dtype, values = values.dtype, self.units.enter(values)
         restored = self.plan(values[None], None if missing is None else missing[None], callback)
-        arrays.store(self.units.leave(restored[(0, slice(None), *kept)], dtype), target)
+        arrays.store(self.units.leave(restored[0][:, *kept], dtype), target)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The same work as a Dask graph: a task that chooses for each picture, and one for each tile."""
 
 import itertools
+import sys
 from collections.abc import Sequence
 from functools import partial
 
@@ -41,7 +42,7 @@ def restore_later(
         meta=np.empty((0,) * sources[0].ndim, image.dtype),
         token="deblur",
     )
-    return layout.put_back(restored).rechunk(image.chunks, method="tasks")
+    return _rechunk(layout.put_back(restored), image.chunks)
 
 
 def _gather(array: da.Array, windows: Sequence[Sequence[slice]], joined: bool) -> da.Array:
@@ -50,8 +51,15 @@ def _gather(array: da.Array, windows: Sequence[Sequence[slice]], joined: bool) -
     for axis, parts in enumerate(windows, start=first):
         array = da.concatenate([array[(*[slice(None)] * axis, part)] for part in parts], axis)
     sides = [-1 if joined else parts[0].stop - parts[0].start for parts in windows]
-    # Plain tasks stream, and redo little when a worker is lost; a peer-to-peer shuffle does neither.
-    return array.rechunk((*[1] * (first - 1), -1, *sides), method="tasks")
+    return _rechunk(array, (*[1] * (first - 1), -1, *sides))
+
+
+def _rechunk(array: da.Array, chunks: tuple) -> da.Array:
+    """Build each chunk straight from those that it overlaps.
+
+    A shuffle, or steps in between, would tie distant chunks together and keep them in memory.
+    """
+    return array.rechunk(chunks, threshold=sys.maxsize, method="tasks")
 
 
 def _picture(block: NDArray, dimensions: int) -> NDArray:
@@ -82,7 +90,8 @@ def _restore(
 ) -> NDArray:
     dimensions = len(tiling)
     kept = [spans[n].kept for spans, n in zip(tiling, block_id[-dimensions:], strict=True)]
-    result = np.empty(tile[(..., *kept)].shape, tile.dtype)
+    core = [part.stop - part.start for part in kept]
+    result = np.empty((*tile.shape[:-dimensions], *core), tile.dtype)
     restorer.item().restore(
         _picture(tile, dimensions),
         None if mask is None else _picture(mask, dimensions),

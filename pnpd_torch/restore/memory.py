@@ -14,7 +14,7 @@ def parse_memory(memory: object) -> int:
         match = _AMOUNT.fullmatch(memory)
         if match is None:
             raise ValueError(
-                f"memory must be a number of bytes or text such as '2GiB' or '500MB', not {memory!r}"
+                f"memory must be bytes, or text such as '2GiB' or '500MB', not {memory!r}"
             )
         number, prefix, binary = match.groups()
         power = "kmgt".index(prefix.lower()) + 1 if prefix else 0

@@ -43,7 +43,7 @@ def _broadcasts(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
 
 
 def read(block: Array, mask: Array | None, nan_is_missing: bool) -> tuple[Tensor, Tensor | None]:
-    """A copy of the block as floats with 0 where a pixel is missing, and where that is, if at all."""
+    """A copy of the block as floats with 0 for the missing pixels, and their mask if any."""
     values = to_tensor(block)
     missing = values.isnan() if nan_is_missing and is_float(block) else None
     if mask is not None:

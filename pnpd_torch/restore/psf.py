@@ -43,4 +43,4 @@ def _crop(psf: NDArray) -> NDArray:
         centre = whole // 2
         size = max(2 * (centre - places.min()), 2 * (places.max() - centre) + 1)
         window.append(slice(centre - size // 2, centre - size // 2 + size))
-    return psf[(..., *window)]
+    return psf[:, :, *window]

@@ -90,7 +90,7 @@ def test_bad_arguments_are_named_by_the_call_and_bad_values_by_the_computation()
     with pytest.raises(ValueError, match="compute_chunk_sizes"):
         deblur(image[image[:, 0, 0] > 0], GAUSSIAN)
     result = deblur(image, GAUSSIAN)
-    with pytest.raises(ValueError, match="NaN.*missing='nan'"):
+    with pytest.raises(ValueError, match=r"NaN.*missing='nan'"):
         result.compute()
 
 

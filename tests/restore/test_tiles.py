@@ -70,7 +70,7 @@ def test_a_volume_goes_in_tiles():
 
 def test_a_periodic_boundary_is_never_tiled(monkeypatch):
     observed = photograph((40, 200))[1]
-    with pytest.raises(ValueError, match="periodic.*cannot work in tiles"):
+    with pytest.raises(ValueError, match=r"periodic.*cannot work in tiles"):
         deblur(observed, STREAK, boundary="periodic", memory="100kB")
     memory = least_memory(observed, STREAK, boundary="periodic")
     expected = deblur(observed, STREAK, boundary="periodic", memory=memory)
