@@ -6,7 +6,7 @@ with 1% noise, in 8-bit colour. `deblur` runs with its defaults.
 - Memory: a fresh process imports `deblur`, loads the picture and restores it. The figure is its
   peak resident size less that after the import, so it counts the picture and the result.
 - Time: the median for 24 megapixels over that for 2.4, run in turn.
-- Tiles: a grey picture of 1024² restored whole and in 64 MiB. The seam is the largest mean
+- Tiles: a grey picture of 1024² restored whole and in 48 MiB. The seam is the largest mean
   difference between the two along any row or column, in 8-bit levels, away from the outer eighth.
 """
 
@@ -87,7 +87,7 @@ def _psnr(image: NDArray, truth: NDArray) -> float:
 
 
 def _tiling(quick: bool) -> str:
-    shape, memory = ((64, 400), "1500KiB") if quick else ((1024, 1024), "64MiB")
+    shape, memory = ((64, 400), "1500KiB") if quick else ((1024, 1024), "48MiB")
     cases = [
         ("Gaussian, σ = 1.5", gaussian_psf(1.5), 0.01),
         ("Disk, radius 8", disk_psf(8), 0.002),

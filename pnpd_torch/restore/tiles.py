@@ -17,7 +17,7 @@ DEFAULT_MEMORY = 768 * 2**20
 # The inverse is regularised as for a picture with little noise, and followed until this share of
 # its energy is left. The prior carries an error a few pixels further.
 _SHIFT = 3e-3
-_TAIL = 1e-3
+_TAIL = 1e-4
 _PRIOR_REACH = 8
 
 
@@ -84,7 +84,7 @@ def cut(
 def margins(psf: NDArray) -> list[int]:
     """How far the edge of a tile spoils its result, along each axis of a (1, 1|C, *spatial) PSF.
 
-    That is about as far as the PSF's regularised inverse reaches: less than a Gaussian's own
+    That is about as far as the PSF's regularised inverse reaches: about a Gaussian's own
     width, but many widths of a disk or a streak, whose spectra have zeros.
     """
     reaches = []

@@ -39,9 +39,11 @@ def test_each_channel_may_have_its_own_psf():
 def test_a_volume_gains_from_its_3d_psf():
     # Like a microscope's, this PSF is longest along the depth.
     psf = np.einsum("i,j,k->ijk", [0.1, 0.3, 0.35, 0.2, 0.05], *[[0.1, 0.8, 0.1]] * 2)
-    truth, observed = photograph((24, 16, 20), psf)
-    by_plane = psnr(deblur(observed, psf.sum(0)), truth)
-    assert psnr(deblur(observed, psf), truth) > max(by_plane, psnr(observed, truth)) + 2
+    truth, observed = photograph((24, 16, 20), psf, noise=0.005)
+    by_plane = psnr(deblur(observed, psf.sum(0), noise=0.005), truth)
+    assert (
+        psnr(deblur(observed, psf, noise=0.005), truth) > max(by_plane, psnr(observed, truth)) + 2
+    )
 
 
 def test_a_series_of_volumes_with_channels_goes_volume_by_volume():

@@ -39,12 +39,12 @@ def in_smallest_tiles(image, psf, **options):
     ],
 )
 def test_tiles_agree_with_the_whole_and_leave_no_seam(psf, noise, options):
-    truth, observed = photograph((48, 340), psf, noise)
+    margin = tiles.margins(psf[None, None])[1]
+    truth, observed = photograph((48, max(340, 4 * margin + 36)), psf, noise)
     whole, tiled = deblur(observed, psf, **options), in_smallest_tiles(observed, psf, **options)
     assert psnr(tiled, truth) == pytest.approx(psnr(whole, truth), abs=0.05)
     # No column may be off by half an 8-bit level. The picture's own edges hold no seam, and differ
     # because the solver's frame wraps round to other pixels there.
-    margin = tiles.margins(psf[None, None])[1]
     assert np.abs(tiled - whole)[:, margin:-margin].mean(axis=0).max() < 0.5 / 255
 
 
