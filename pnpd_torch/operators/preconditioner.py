@@ -38,5 +38,6 @@ class Preconditioner(NamedTuple):
         return self.linear + self.constant / norm_squared
 
     def is_identity(self) -> bool:
-        numbers = not isinstance(self.constant, Tensor) and not isinstance(self.linear, Tensor)
-        return numbers and self.constant == 1 and self.linear == 0 and not self.higher
+        if isinstance(self.constant, Tensor) or isinstance(self.linear, Tensor):
+            return False
+        return self.constant == 1 and self.linear == 0 and not self.higher

@@ -86,7 +86,8 @@ class WaveletL1(L1):
     def _transform(self, batch: Tensor, inverse: bool) -> Tensor:
         batch = batch.clone()
         for level in reversed(range(self.levels)) if inverse else range(self.levels):
-            corner = (..., *[slice(max(size >> level, 1)) for size in batch.shape[2:]])
+            sides = [slice(max(size >> level, 1)) for size in batch.shape[2:]]
+            corner = (slice(None), slice(None), *sides)
             block = batch[corner].clone()
             for axis in range(2, batch.ndim):
                 if block.shape[axis] > 1:

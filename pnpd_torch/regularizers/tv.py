@@ -82,7 +82,7 @@ class TV(Regularizer):
             return clip(dual, lam)
         # The floor keeps the root's gradient finite on flat areas, and 0/0 away when λ = 0.
         squared = dual.square().sum(axes, keepdim=True).clamp(min=torch.finfo(dual.dtype).tiny)
-        return dual * (lam / squared.sqrt().clamp(min=lam))  # type: ignore[arg-type]
+        return dual * (lam / squared.sqrt().clamp(min=lam))
 
     def penalty(self, image: Tensor) -> Tensor:
         axes, gradient = self._group_axes(), self(image)

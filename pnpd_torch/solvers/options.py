@@ -47,13 +47,14 @@ def check_regularizers(given: object, iterations: int) -> Regularizer | nn.Modul
     """One regulariser for all iterations, or a list with one for each."""
     if isinstance(given, Regularizer):
         return given
-    listed = list(given) if isinstance(given, list | tuple | nn.ModuleList) else [given]
-    for each in listed:
+    listed = nn.ModuleList()
+    for each in given if isinstance(given, list | tuple | nn.ModuleList) else [given]:
         if not isinstance(each, Regularizer):
             raise TypeError(
                 f"regularizer must be a Regularizer such as TV(), not {type(each).__name__}; "
                 "wrap a denoising network in Denoiser(network)"
             )
+        listed.append(each)
     if len(listed) != iterations:
         raise ValueError(
             f"regularizer has {len(listed)} entries, but iterations is {iterations}; "
@@ -61,4 +62,4 @@ def check_regularizers(given: object, iterations: int) -> Regularizer | nn.Modul
         )
     if len({isinstance(each, Denoiser) for each in listed}) > 1:
         raise ValueError("regularizer mixes a Denoiser with others; use two solvers")
-    return nn.ModuleList(listed)
+    return listed

@@ -184,8 +184,9 @@ class Parameters(nn.ModuleDict):
 
 
 def _same(first: Scalar, second: Scalar) -> bool:
-    tensors = isinstance(first, Tensor) or isinstance(second, Tensor)
-    return first is second if tensors else first == second
+    if isinstance(first, Tensor) or isinstance(second, Tensor):
+        return first is second
+    return first == second
 
 
 def _as_number(value: Scalar) -> Scalar:

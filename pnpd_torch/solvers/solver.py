@@ -95,7 +95,7 @@ class Solver(nn.Module):
         specs = {"lam": lam, "nu": shift, "alpha": alpha, "beta": beta, "gamma": gamma}
         if self._exact_prox:
             del specs["beta"]
-        self.steps = Parameters(iterations, form, specs)  # type: ignore[arg-type]
+        self.steps = Parameters(iterations, form, specs)
         if learnable is True:
             blind = all(isinstance(r, Denoiser) and not r.takes_sigma for r in regularizers)
             learnable = ["lam"] * (not blind) + ["nu"] * (shift is not None)

@@ -1,0 +1,53 @@
+"""Kernels are compiled once and kept on disk, and still run where nothing can be written."""
+
+import importlib.util
+import sys
+
+import numba
+import numpy as np
+import pytest
+
+from pnpd_torch.kernels.compilation import launch
+
+SOURCE = """
+from pnpd_torch.kernels.compilation import kernel
+
+@kernel
+def mark(workers, out):
+    out[0] = 7
+"""
+
+
+@pytest.fixture
+def run_kernel(tmp_path, monkeypatch):
+    """Import a tiny kernel afresh from `tmp_path`, run it, and return it."""
+    monkeypatch.setattr(numba.config, "CACHE_DIR", "")
+    for name in ("HOME", "XDG_CACHE_HOME"):
+        monkeypatch.setenv(name, str(tmp_path / "home"))
+    (tmp_path / "tiny.py").write_text(SOURCE)
+
+    def run():
+        spec = importlib.util.spec_from_file_location("tiny", tmp_path / "tiny.py")
+        module = importlib.util.module_from_spec(spec)
+        monkeypatch.setitem(sys.modules, "tiny", module)
+        spec.loader.exec_module(module)
+        out = np.zeros(1)
+        launch(module.mark, 1, out)
+        assert out[0] == 7
+        return module.mark
+
+    return run
+
+
+# A file in place of a folder stops even the superuser from writing there.
+@pytest.mark.filterwarnings("ignore::numba.NumbaPerformanceWarning")
+@pytest.mark.parametrize(
+    ("blocked", "cached"),
+    [([], True), (["__pycache__"], True), (["__pycache__", "home"], False)],
+    ids=["writable", "read-only install", "read-only install and home"],
+)
+def test_a_kernel_is_cached_wherever_it_can_be(tmp_path, run_kernel, blocked, cached):
+    for name in blocked:
+        (tmp_path / name).touch()
+    assert not run_kernel().stats.cache_hits
+    assert bool(run_kernel().stats.cache_hits) == cached

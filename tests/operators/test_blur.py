@@ -1,0 +1,51 @@
+"""The blur is SciPy's periodic convolution, and the data term uses its true adjoint."""
+
+import pytest
+import torch
+from scipy import ndimage
+
+from pnpd_torch import blur
+from pnpd_torch.operators.blur_term import MaskedBlur, PeriodicBlur
+from pnpd_torch.operators.frame import fast_size
+from pnpd_torch.operators.preconditioner import Preconditioner
+from tests.solvers.problems import assert_same, uniform
+
+
+@pytest.mark.parametrize(
+    ("shape", "psf_shape"),
+    [
+        ((7, 9), (3, 5)),
+        ((7, 9), (4, 2)),
+        ((8, 6), (5, 4)),
+        ((6, 7), (6, 7)),
+        ((1, 11), (1, 4)),
+        ((5, 6, 7), (2, 3, 4)),
+    ],
+)
+def test_it_is_scipys_convolution(shape, psf_shape):
+    image, psf = uniform(*shape), uniform(*psf_shape, seed=1)
+    expected = ndimage.convolve(image.numpy(), psf.numpy(), mode="wrap")
+    assert_same(blur(image, psf), torch.tensor(expected))
+
+
+def test_each_image_and_channel_takes_its_own_psf():
+    images, psfs = uniform(2, 3, 6, 7), uniform(2, 3, 2, 3, seed=1)
+    expected = list(map(blur, images.flatten(0, 1), psfs.flatten(0, 1)))
+    assert_same(blur(images, psfs).flatten(0, 1), torch.stack(expected))
+
+
+@pytest.mark.parametrize("fused", [False, True])
+@pytest.mark.parametrize("masked", [False, True])
+def test_the_gradient_step_uses_the_adjoint(fused, masked):
+    observed, psf = uniform(2, 1, 6, 7), uniform(1, 1, 2, 3, seed=1)
+    if masked:
+        term = MaskedBlur(observed, psf, fused, uniform(2, 1, 6, 7, seed=4) < 0.3, margin=True)
+    else:
+        term = PeriodicBlur(observed, psf, fused)
+    image, probe = (uniform(*term.start.shape, seed=seed) for seed in (2, 3))
+    gradient = image - term.descend(image, 1.0, Preconditioner())
+    assert_same((gradient * probe).sum(), (term.residual(image) * term.apply(probe)).sum(), 1e-10)
+
+
+def test_a_frame_is_rounded_up_to_a_fast_size():
+    assert [fast_size(n) for n in (1, 8, 81, 257, 1025)] == [8, 8, 96, 280, 1080]

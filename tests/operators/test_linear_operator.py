@@ -1,0 +1,99 @@
+"""Any linear operator in place of a PSF, with P⁻¹ by conjugate gradients."""
+
+import pytest
+import torch
+
+from pnpd_torch import NPD, NPDIT, PNPD, History, LinearOperator, blur
+from pnpd_torch.operators.linear import conjugate_gradients
+from tests.solvers.problems import assert_same, each_backend, each_method, error, problem, uniform
+
+
+def from_matrix(matrix, shape, **options):
+    return LinearOperator(
+        lambda u: u.flatten(2) @ matrix.T, lambda y: (y @ matrix).unflatten(2, shape), **options
+    )
+
+
+def projections(size, angles):
+    """The matrix of parallel-beam tomography, scaled to norm 1."""
+    y, x = torch.cartesian_prod(*[torch.arange(size) - (size - 1) / 2] * 2).T
+    theta = torch.arange(angles)[:, None, None] * torch.pi / angles
+    bins = torch.arange(-0.75 * size, 0.75 * size)[:, None]
+    matrix = (1 - (x * theta.cos() + y * theta.sin() - bins).abs()).clamp(min=0).flatten(0, 1)
+    return matrix / torch.linalg.matrix_norm(matrix, 2)
+
+
+def test_conjugate_gradients_solve_each_system_of_a_batch():
+    factor = uniform(6, 6)
+    matrix = factor @ factor.T + torch.eye(6)
+    target = uniform(3, 6, seed=1) * torch.tensor([[1], [1e-6], [0]])
+    solution = conjugate_gradients(lambda x: x @ matrix, target, 50, 0)
+    torch.testing.assert_close(solution @ matrix, target, rtol=1e-10, atol=0)
+
+
+@each_method
+@each_backend
+def test_a_blur_given_as_an_operator_gives_the_result_of_its_psf(method, backend):
+    observed, psf = problem((2, 1, 7, 9), (3, 3))
+    operator = LinearOperator(
+        lambda u: blur(u, psf), lambda y: blur(y, psf.flip(0, 1)), norm=1, cg_tolerance=1e-10
+    )
+    solver = method(2, 0.02, inner_iterations=2, backend=backend)
+    assert_same(solver(observed, operator), solver(observed, psf), atol=1e-8)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_preconditioning_speeds_up_a_small_tomography_problem():
+    phantom = torch.zeros(16, 16)
+    phantom[3:12, 4:13], phantom[6:9, 6:9] = 1, 0.4
+    matrix = projections(16, 8)
+    sinogram, operator = matrix @ phantom.ravel(), from_matrix(matrix, (16, 16))
+    history = History(phantom)
+    PNPD(20, 1e-2, 0.01).run(sinogram, operator, callback=history)
+    assert history.rre[-1] < 0.03
+    assert history.objective[-1] < history.objective[0] / 10
+    assert history.rre[-1] < error(NPD(20, 1e-4)(sinogram, operator), phantom) / 3
+
+
+def test_the_step_follows_from_the_estimated_norm():
+    matrix = 5 * projections(8, 12)
+    image = uniform(2, 1, 8, 8).float()
+    data = image.flatten(2) @ matrix.T
+    restored = NPD(100, 0)(data, from_matrix(matrix, (8, 8)))
+    assert restored.shape == image.shape
+    assert error(restored.flatten(2) @ matrix.T, data) < 0.01
+
+
+def test_gradients_reach_the_data_the_operator_and_nu():
+    def restore(data, matrix, nu):
+        operator = from_matrix(matrix, (2, 3), norm=3, cg_tolerance=0)
+        return NPDIT(2, 0.02, inner_iterations=1)(data, operator, nu=nu)
+
+    point = [tensor.requires_grad_() for tensor in (uniform(4), uniform(4, 6), uniform(1))]
+    assert torch.autograd.gradcheck(restore, point, fast_mode=True)
+
+
+def test_autocast_does_not_coarsen_the_operator():
+    operator, data = from_matrix(projections(4, 3), (4, 4)), uniform(18).float()
+    expected = PNPD(2)(data, operator)
+    with torch.autocast("cpu", torch.bfloat16):
+        assert torch.equal(PNPD(2)(data, operator), expected)
+
+
+def test_an_adjoint_that_is_not_the_transpose_gets_a_warning():
+    with pytest.warns(RuntimeWarning, match="not the transpose"):
+        NPD(1)(uniform(4, 4), LinearOperator(lambda u: u, lambda y: y / 2))
+
+
+@pytest.mark.parametrize(
+    ("forward", "adjoint", "options", "message"),
+    [
+        (lambda u: u, lambda y: y[0], {}, r"adjoint maps observed.*\(B, C, H, W\)"),
+        (lambda u: u[..., 1:], lambda y: y, {}, "each other's transpose"),
+        (torch.zeros_like, torch.zeros_like, {}, "only zeros"),
+        (lambda u: u, lambda y: y, {"boundary": "open"}, "need a PSF"),
+    ],
+)
+def test_an_operator_that_does_not_fit_is_named(forward, adjoint, options, message):
+    with pytest.raises(ValueError, match=message):
+        PNPD(2, **options)(uniform(4, 4), LinearOperator(forward, adjoint))
