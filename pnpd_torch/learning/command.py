@@ -2,22 +2,21 @@
 
 import logging
 import warnings
+import zipfile
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import CSVLogger
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from pnpd_torch.files.atomic import check_writable
-from pnpd_torch.files.model_settings import describe_solver
 from pnpd_torch.files.models import save_model
 from pnpd_torch.learning.data import DeblurData
-from pnpd_torch.learning.module import DeblurModule
-from pnpd_torch.regularizers.base import Regularizer
+from pnpd_torch.learning.model_options import deblur_module
 from pnpd_torch.solvers.driver import DivergenceError
-from pnpd_torch.solvers.nested import NPD, NPDIT, PNPD
 
 _log = logging.getLogger(__name__)
 
@@ -41,59 +40,8 @@ _NEEDLESS_WARNINGS = (
     "The number of training batches",
     ".*LeafSpec",
     r"\s*By default only one JsonargparseDeprecationWarning",
-    r"(?s).*(add_instantiator|instantiate_classes).* deprecated",
+    r"(?s).*(add_instantiator|instantiate_classes|skip_none).* deprecated",
 )
-
-
-def deblur_module(
-    method: Literal["PNPD", "NPD", "NPDIT"] = "PNPD",
-    iterations: int = 10,
-    inner_iterations: int = 3,
-    lam: float | list[float] | None = None,
-    nu: float | list[float] | None = None,
-    preconditioner: Literal["shifted", "blended"] | None = None,
-    extrapolate: bool = True,
-    boundary: Literal["open", "periodic"] = "open",
-    regularizer: Regularizer | None = None,
-    learnable: list[Literal["lam", "nu", "alpha", "beta", "gamma"]] | None = None,
-    learning_rate: float = 0.05,
-    weights_learning_rate: float = 0.003,
-) -> DeblurModule:
-    """The solver to train.
-
-    Args:
-        method: the solver.
-        iterations: how many iterations are unrolled.
-        inner_iterations: dual steps in each of them.
-        lam: where λ starts; by default 0.01 for PNPD and 0.001 for the others.
-        nu: where ν starts; by default 0.1. NPD has none.
-        preconditioner: AᵀA + νI ("shifted", the default) or (1 − ν)AᵀA + νI. NPD has none.
-        extrapolate: use inertia.
-        boundary: "open" for real pictures, or the paper's "periodic".
-        regularizer: TV by default, or such as pnpd_torch.FilterBank, whose weights train too.
-        learnable: the parameters to train; by default all that the solver has.
-        learning_rate: for the schedule, which is trained in its logarithm.
-        weights_learning_rate: for the regulariser's weights.
-    """
-    options: dict[str, Any] = {
-        "inner_iterations": inner_iterations,
-        "extrapolate": extrapolate,
-        "boundary": boundary,
-        "regularizer": regularizer,
-    }
-    if method != "NPD":
-        options |= {"nu": nu, "preconditioner": preconditioner}
-    elif (nu, preconditioner) != (None, None):
-        raise ValueError("NPD has no nu and no preconditioner; leave them out, or choose PNPD")
-    if lam is None:
-        lam = 0.01 if method == "PNPD" else 0.001
-    kind = {"PNPD": PNPD, "NPD": NPD, "NPDIT": NPDIT}[method]
-    names = list(kind(iterations, lam, **options).schedule()) if learnable is None else learnable
-    solver = kind(iterations, lam, learnable=names, **options)
-    if not list(solver.parameters()):
-        raise ValueError("there is nothing to train; name a parameter in learnable, such as lam")
-    describe_solver(solver)  # refuses now what could not be saved after the training
-    return DeblurModule(solver, learning_rate, weights_learning_rate)
 
 
 class _Command(LightningCLI):
@@ -116,11 +64,7 @@ class _Command(LightningCLI):
         self.folder = self.output.parent / f"{self.output.stem}-run"
         self.checkpoint, self.settings = self.folder / "last.ckpt", self.folder / "config.yaml"
         if self.config.resume:
-            if not self.settings.is_file():
-                raise FileNotFoundError(
-                    f"{self.folder} holds no run to resume; name its model file with --output"
-                )
-            super().parse_arguments(parser, ["--config", str(self.settings), *args])
+            self._recall(parser, args)
         # Taken out, so that they are not saved and cannot act on a later run.
         self.resume, self.force = self.config.pop("resume"), self.config.pop("force")
         check_writable(self.output, force=self.force)
@@ -130,17 +74,27 @@ class _Command(LightningCLI):
                 "or start again with --force"
             )
 
+    def _recall(self, parser: LightningArgumentParser, args: list[str]) -> None:
+        """Take the settings of the run to resume, and the given ones over them."""
+        if not self.settings.is_file():
+            raise FileNotFoundError(
+                f"{self.folder} holds no run to resume; name its model file with --output"
+            )
+        if self.checkpoint.exists() and not zipfile.is_zipfile(self.checkpoint):
+            raise ValueError(f"{self.checkpoint} is damaged; start again with --force")
+        saved = ["--config", str(self.settings)]
+        super().parse_arguments(parser, saved + args)
+        if self.config.model != parser.parse_args(saved).model:
+            raise ValueError("a resumed run keeps its --model settings; leave them out")
+
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         given = self.config.trainer
-        if given.enable_checkpointing is False:
-            return super().instantiate_trainer(**kwargs, **self._logging())
-        last = ModelCheckpoint(self.folder, self.checkpoint.stem, enable_version_counter=False)
-        self.trainer_defaults = {**self.trainer_defaults, "callbacks": [last]}
-        return super().instantiate_trainer(**kwargs, **self._logging())
-
-    def _logging(self) -> dict[str, CSVLogger]:
-        chosen = self.config.trainer.logger is not None
-        return {} if chosen else {"logger": CSVLogger(self.folder, name="log")}
+        if given.enable_checkpointing is not False:
+            last = ModelCheckpoint(self.folder, self.checkpoint.stem, enable_version_counter=False)
+            self.trainer_defaults = {**self.trainer_defaults, "callbacks": [last]}
+        if given.logger is None:
+            kwargs["logger"] = CSVLogger(self.folder, name="log")
+        return super().instantiate_trainer(**kwargs)
 
     def train(self) -> None:
         trainer = self.trainer
@@ -151,10 +105,12 @@ class _Command(LightningCLI):
             self.folder.mkdir(exist_ok=True)
             if not self.resume:
                 self.checkpoint.unlink(missing_ok=True)
-            self.settings.write_text(self.parser.dump(self.config), "utf-8")
+            self.settings.write_text(self.parser.dump(self.config, skip_none=False), "utf-8")
         resumed = self.checkpoint if self.resume and self.checkpoint.exists() else None
         try:
             trainer.fit(self.model, datamodule=self.datamodule, ckpt_path=resumed)
+        except SIGTERMException:  # which would end the process as a success
+            raise SystemExit("the training was stopped; go on with --resume") from None
         except DivergenceError as error:
             raise ValueError(
                 f"the solver diverged in step {trainer.global_step} of the training; start from a "

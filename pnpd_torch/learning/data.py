@@ -1,6 +1,7 @@
 """The LightningDataModule that makes batches of (observed, psf, sharp)."""
 
 import os
+import warnings
 from collections.abc import Callable, Sequence
 from functools import cache, partial
 from pathlib import Path
@@ -107,6 +108,11 @@ class DeblurData(LightningDataModule):
             return
         periodic = self._boundary() == "periodic"
         if self.pairs is not None:
+            if periodic:
+                warnings.warn(
+                    "patches of pairs do not wrap round; give the solver the open boundary",
+                    stacklevel=2,
+                )
             pairs = folders.read_pairs(Path(self.pairs), self.psf, self.patch_size, self.color)
             self._sources = [*folders.split(pairs, self.validation_share, self.pairs)]
             return

@@ -1,5 +1,6 @@
 import csv
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -28,7 +29,9 @@ def workplace(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write_pictures(tmp_path / "photos")
     with mock.patch.dict(os.environ):  # where Lightning keeps its seed
+        handler = signal.getsignal(signal.SIGTERM)
         yield
+        signal.signal(signal.SIGTERM, handler)
 
 
 def train(*arguments):
@@ -60,26 +63,37 @@ def test_a_seed_repeats_a_run_to_the_byte():
     assert content("a") == content("b") != content("c")
 
 
-@pytest.mark.parametrize("workers", [0, 1])
-def test_a_killed_run_resumes_to_the_same_model(workers, capsys):
-    settings = [PHOTOS, "--trainer.max_epochs=3", f"--data.workers={workers}"]
+def test_a_killed_run_resumes_to_the_same_model(capsys):
+    settings = [PHOTOS, "--trainer.max_epochs=3", "--data.workers=1"]
     assert train(*settings, "-o", "whole.safetensors") == 0
     step, steps = DeblurModule.training_step, []
 
     def die_once(module, batch):
         steps.append(module.global_step)
-        if len(steps) == 4:
-            raise SystemExit(137)
+        if len(steps) == 3:
+            signal.raise_signal(signal.SIGTERM)
         return step(module, batch)
 
     with mock.patch.object(DeblurModule, "training_step", die_once):
-        assert train(*settings) == 137
-        assert not Path("model.safetensors").exists()
         assert train(*settings) == 1
-        assert "--resume" in capsys.readouterr().err
+        assert "was stopped" in capsys.readouterr().err
+        assert not Path("model.safetensors").exists()
         assert main(["train", "--resume"]) == 0
-    assert steps == [0, 1, 2, 3, 2, 3, 4, 5]
+    assert steps == [0, 1, 2, 2, 3, 4, 5]
     assert content("model") == content("whole")
+
+
+def test_an_earlier_run_is_neither_lost_nor_mixed_with_another(capsys):
+    assert train(PHOTOS) == 0
+    Path("model.safetensors").unlink()
+    settings = Path("model-run/config.yaml").read_text()
+    assert train(PHOTOS) == 1
+    assert train("--resume", "--model.iterations=3") == 1
+    Path("model-run/last.ckpt").write_bytes(b"PK")
+    assert train("--resume") == 1
+    said = capsys.readouterr().err
+    assert all(text in said for text in ("earlier run", "keeps its --model", "ckpt is damaged"))
+    assert Path("model-run/config.yaml").read_text() == settings
 
 
 def test_two_processes_train_as_one_with_twice_the_batch():

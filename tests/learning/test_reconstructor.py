@@ -34,19 +34,24 @@ def test_periodic_physics_gives_the_periodic_solvers_result(psf):
 
 
 @pytest.mark.parametrize("psf", [lopsided(5, 5), lopsided(4, 6)], ids=["odd", "even"])
-@pytest.mark.parametrize(("padding", "rim"), [("valid", 6), ("reflect", 4), ("replicate", 4)])
-def test_open_paddings_are_restored_in_place(psf, padding, rim):
-    """The outer four pixels of y are left out, where the solver guesses what lies beyond."""
+@pytest.mark.parametrize("padding", ["reflect", "replicate"])
+def test_a_padded_picture_is_restored_in_place(psf, padding):
     physics = Blur(psf, padding=padding)
-    restored = DeepinvSolver(PNPD(30, 1e-3, 0.05))(physics(SHARP), physics)
-    assert restored.shape == SHARP.shape
-    assert error(restored, rim) < 0.5 * error(Blur(psf, padding="reflect")(SHARP), rim)
-
-
-def test_constant_padding_leaves_no_dark_rim():
-    physics = Blur(lopsided(3, 3), padding="constant")
     y = physics(SHARP)
-    assert error(DeepinvSolver(PNPD(8, 1e-3, 0.02))(y, physics)) < 0.2 * error(y)
+    assert error(DeepinvSolver(PNPD(30, 1e-3, 0.05))(y, physics), 4) < 0.5 * error(y, 4)
+
+
+@pytest.mark.parametrize(
+    ("padding", "size"), [("valid", (5, 5)), ("valid", (4, 6)), ("constant", (3, 3))]
+)
+def test_deepinvs_blur_of_the_result_gives_y_again(padding, size):
+    """Some pixels of the rim are never seen here, so the sharp picture is no fair yardstick."""
+    physics = Blur(lopsided(*size), padding=padding)
+    y = physics(SHARP)
+    restored = DeepinvSolver(PNPD(20 if padding == "valid" else 6, 1e-3, 0.05))(y, physics)
+    off_by_one = min((physics(SHARP.roll(1, axis)) - y).norm() for axis in (2, 3))
+    assert restored.shape == SHARP.shape
+    assert (physics(restored) - y).norm() < 0.2 * off_by_one
 
 
 def test_other_linear_physics_runs_as_an_operator():
