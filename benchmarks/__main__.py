@@ -1,0 +1,43 @@
+"""Run benchmarks and print their figures as Markdown: python -m benchmarks [NAME ...]"""
+
+import argparse
+import importlib
+import platform
+from pathlib import Path
+
+NAMES = (
+    "iteration",
+    "peers",
+    "one_call",
+    "inner_iterations",
+    "training_step",
+    "learning",
+    "quality",
+    "robustness",
+    "large",
+)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(NAMES)}")
+    parser.add_argument("--data", type=Path, help="test pictures; see docs/benchmarks.md")
+    parser.add_argument("--threads", type=int, default=2)
+    parser.add_argument("--quick", action="store_true", help="toy sizes, to see that they run")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - set(NAMES):
+        parser.error(f"there is no benchmark {unknown.pop()!r}; choose from {', '.join(NAMES)}")
+    if arguments.data is not None and not arguments.data.is_dir():
+        parser.error(f"--data {arguments.data} is not a folder")
+
+    import torch
+
+    torch.set_num_threads(arguments.threads)
+    print(f"torch {torch.__version__}, {arguments.threads} threads, {platform.machine()}")
+    for name in arguments.names or NAMES:
+        figures = importlib.import_module(f"benchmarks.{name}").measure
+        print(f"\n## {name}\n\n{figures(arguments.data, arguments.quick)}", flush=True)
+
+
+if __name__ == "__main__":
+    main()
