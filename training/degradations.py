@@ -90,7 +90,9 @@ def example(scenes: Scenes, size: int, extent: int, rng: np.random.Generator) ->
     tensors = [torch.from_numpy(array)[None] for array in (observed, sharp.copy(), psf)]
     features, offset, scale = standard_features(tensors[0][None], tensors[2][None])
     gradient = np.hypot(np.diff(sharp, axis=0)[:, 1:], np.diff(sharp, axis=1)[1:])
-    noise, misfit, rms = (np.sqrt(np.mean(a**2)) for a in (observed - blurred, assumed - blurred, gradient))
+    noise, misfit, rms = (
+        np.sqrt(np.mean(a**2)) for a in (observed - blurred, assumed - blurred, gradient)
+    )
     levels = np.array([noise, misfit, gradient.mean(), rms]) / scale + (1e-4, 5e-3, 1e-3, 1e-3)
     return Example(
         (tensors[0] - offset) / scale,

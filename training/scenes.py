@@ -26,7 +26,9 @@ def text(size: int, rng: np.random.Generator) -> np.ndarray:
 def stars(size: int, rng: np.random.Generator) -> np.ndarray:
     count = int(size * size * 10 ** rng.uniform(-3, -2))
     sky = np.zeros((size, size))
-    sky[tuple(rng.integers(size, size=(2, count)))] = (0.08 + 0.2 * rng.pareto(1.2, count)).clip(0, 1)
+    sky[tuple(rng.integers(size, size=(2, count)))] = (0.08 + 0.2 * rng.pareto(1.2, count)).clip(
+        0, 1
+    )
     sky = ndimage.gaussian_filter(sky, rng.uniform(0.4, 1.3))
     nebula = rng.uniform(0, 0.03) * fractal_noise(size, 2, rng).clip(0)
     return (0.9 * sky / sky.max() + nebula + rng.uniform(0, 0.08)).clip(0, 1).astype(np.float32)

@@ -115,7 +115,9 @@ def train_prior(name: str, batches: list[Example], steps: int, rng: np.random.Ge
         schedule.step()
         recent.append(loss.item())
         if (step + 1) % 250 == 0:
-            print(f"{name}, step {step + 1}: {-10 / np.log(10) * np.mean(recent):.2f} dB", flush=True)
+            print(
+                f"{name}, step {step + 1}: {-10 / np.log(10) * np.mean(recent):.2f} dB", flush=True
+            )
             recent.clear()
     return prior
 

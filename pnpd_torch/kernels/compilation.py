@@ -1,80 +1,66 @@
-"""Compiling the kernels once, and running them on as many threads as torch uses."""
+"""Compiling a kernel once for each dtype, and keeping it on disk.
 
-import os
-import threading
+A kernel is a serial function of (worker, workers, arguments) that does one worker's share, and
+allocates nothing. `threads` calls it through its address. Written as a parallel loop itself, it
+would be compiled three times over.
+"""
+
+import logging
 from collections.abc import Callable
 from typing import Any
 
 import numba
 import torch
+from numba.core import event
 from numpy.typing import NDArray
 
-# Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning.
-_OPTIONS = {"nogil": True, "fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy"}
+from pnpd_torch.kernels.threads import cached, launch
 
-# Below this many elements, waking a thread costs more than it saves.
-_ELEMENTS_PER_THREAD = 8192
-
-# One of Numba's threading layers aborts the process when two threads enter it, and another when
-# it is entered after a fork. Whoever cannot have this lock runs the kernel on their own thread.
-_pool = threading.Lock()
-_pool_started = False
-
-
-def _close_pool() -> None:
-    _pool.acquire(blocking=False)
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_close_pool)
+_OPTIONS = {
+    # Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning.
+    "fastmath": {"contract", "reassoc", "nsz"},
+    "error_model": "numpy",
+    # Without this, threads would contend for the reference count of each array they slice.
+    "_nrt": False,
+}
 
 
 def routine(function: Callable[..., Any]) -> Any:
-    """Compile a part of a kernel."""
-    return numba.njit(**_OPTIONS)(function)
+    """Compile a part of a kernel into its callers."""
+    options = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(**options, **_OPTIONS)(function)
 
 
-def row_routine(function: Callable[..., Any]) -> Any:
-    """Compile a short loop into its callers."""
-    return numba.njit(forceinline=True, **_OPTIONS)(function)
+class _Announcement(event.Listener):
+    """Says why the first call is slow. A kernel that comes from the disk does not trigger it."""
+
+    made = False
+
+    def on_start(self, event: object) -> None:
+        if not _Announcement.made:
+            _Announcement.made = True
+            logging.getLogger("pnpd_torch").info("compiling the CPU kernels; this happens once")
+
+    def on_end(self, event: object) -> None:
+        """The end needs no word."""
 
 
-def kernel(function: Callable[..., Any]) -> Any:
-    """Compile an entry point, whose first argument is the number of workers."""
-    try:
-        return numba.njit(parallel=True, cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # neither the install nor the user's cache folder can be written
-        return numba.njit(parallel=True, **_OPTIONS)(function)
+class Kernel:
+    """Decorates a kernel, which finds its arguments as `arguments[0]`. The first is an array."""
 
+    def __init__(self, function: Callable[..., None]) -> None:
+        self._function = function
+        self._compiled: dict[object, Any] = {}
 
-def _start_pool() -> None:
-    """Start Numba's threads, which overwrites the OpenMP thread count that torch reads."""
-    global _pool_started
-    threads = torch.get_num_threads()
-    numba.get_num_threads()
-    if torch.get_num_threads() != threads:
-        torch.set_num_threads(threads)
-    _pool_started = True
-
-
-def launch(compiled: Any, elements: int, *arguments: object) -> None:
-    """Run a kernel over `elements` numbers."""
-    if not _pool_started:
-        _start_pool()
-    threads = min(torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
-    workers = min(threads, elements // _ELEMENTS_PER_THREAD)
-    if workers < 2 or not _pool.acquire(blocking=False):
-        compiled(1, *arguments)
-        return
-    before = numba.get_num_threads()
-    try:
-        if before != threads:
-            numba.set_num_threads(threads)
-        compiled(workers, *arguments)
-    finally:
-        if before != threads:
-            numba.set_num_threads(before)
-        _pool.release()
+    def __call__(self, workers: int, *arguments: Any) -> None:
+        dtype = arguments[0].dtype
+        if dtype not in self._compiled:
+            pointer = numba.types.CPointer(numba.typeof(arguments))
+            signature = numba.void(numba.intp, numba.intp, pointer)
+            with event.install_listener("numba:compile", _Announcement()):
+                compiled = cached(numba.cfunc, self._function, signature, **_OPTIONS)
+            self._compiled.setdefault(dtype, compiled)
+        launch(self._compiled[dtype].address, workers, arguments)
 
 
 def array(tensor: torch.Tensor) -> NDArray:

@@ -1,69 +1,143 @@
-"""The preconditioned gradient step on a spectrum, in one pass and in place.
+"""A filter applied to a spectrum, and the way back to the image, in one pass and one FFT.
 
-Spectra are (B, C, frequencies), and the PSF's is (1|B, 1|C, frequencies). `scalars` holds each
-image's α and the coefficients of P = c₀ + c₁|Ĥ|².
+torch's inverse real FFT takes twice as long as a complex one of half the width. So the kernel
+writes the spectrum of z = x[…, 0::2] + i·x[…, 1::2], whose inverse has the memory of x itself. With
+Y the spectrum of x, M half its width, and −k the row opposite to k, that is
+
+    Z[k, l] = (A + B) + i·exp(iπl/M)·(A − B),    A = Y[k, l],    B = conj(Y[−k, M − l]).
+
+Real and imaginary parts alternate along the last axis of every array here.
 """
 
+import math
+from functools import lru_cache
+from typing import Any
+
 import numpy as np
-from numba import prange
+import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from pnpd_torch.kernels.compilation import array, kernel, launch, routine
-from pnpd_torch.kernels.rows import Array
+from pnpd_torch.kernels.compilation import Kernel, array, routine
+from pnpd_torch.kernels.rows import Array, Real
+from pnpd_torch.kernels.threads import count_workers
+
+_DESCEND, _PRECONDITION, _BLUR = range(3)
 
 
 @routine
-def _share(
-    worker: int, workers: int, spectra: tuple[Array, ...], scalars: Array, scale: float, whole: bool
-) -> None:
-    spectrum, transfer, observed = spectra
-    batch, channels, size = spectrum.shape
-    begin, end = 2 * (size // 2 * worker // workers), 2 * (size // 2 * (worker + 1) // workers)
-    factor = spectrum.dtype.type(scale)
-    for image in range(batch):
-        alpha, constant, linear = scalars[0, image], scalars[1, image], scalars[2, image]
-        for channel in range(channels):
-            s, b = spectrum[image, channel, begin:end], observed[image, channel, begin:end]
-            h = transfer[image % transfer.shape[0], channel % transfer.shape[1], begin:end]
-            for i in range(s.size // 2):
-                re, im = 2 * i, 2 * i + 1
-                weight = alpha / (constant + linear * (h[re] * h[re] + h[im] * h[im]))
-                if whole:
-                    residual_re = h[re] * s[re] - h[im] * s[im] - b[re]
-                    residual_im = h[re] * s[im] + h[im] * s[re] - b[im]
-                    new_re = s[re] - weight * (h[re] * residual_re + h[im] * residual_im)
-                    new_im = s[im] - weight * (h[re] * residual_im - h[im] * residual_re)
-                else:
-                    new_re = weight * (h[re] * s[re] + h[im] * s[im])
-                    new_im = weight * (h[re] * s[im] - h[im] * s[re])
-                s[re], s[im] = factor * new_re, factor * new_im
-
-
-@kernel
-def _spectral_step(
-    workers: int,
-    spectrum: Array,
-    transfer: Array,
-    observed: Array,
-    scalars: Array,
-    scale: float,
-    whole: bool,
-) -> None:
-    """Real and imaginary parts alternate along the last axis."""
-    if workers == 1:
-        _share(0, 1, (spectrum, transfer, observed), scalars, scale, whole)
+def _filter_row(out: Array, rows: tuple[Array, ...], scalars: tuple[Real, ...], mode: int) -> None:
+    """Y, with its real parts in out[0] and its imaginary parts in out[1]."""
+    (s, h, b), (scale, alpha, constant, linear) = rows, scalars
+    real, imaginary = out[0], out[1]
+    if mode == _BLUR:
+        for i in range(s.size // 2):
+            re, im = 2 * i, 2 * i + 1
+            real[i] = scale * (h[re] * s[re] - h[im] * s[im])
+            imaginary[i] = scale * (h[re] * s[im] + h[im] * s[re])
+    elif mode == _PRECONDITION:
+        for i in range(s.size // 2):
+            re, im = 2 * i, 2 * i + 1
+            weight = scale / (constant + linear * (h[re] * h[re] + h[im] * h[im]))
+            real[i], imaginary[i] = weight * s[re], weight * s[im]
     else:
-        for worker in prange(workers):
-            _share(np.int64(worker), workers, (spectrum, transfer, observed), scalars, scale, whole)
+        for i in range(s.size // 2):
+            re, im = 2 * i, 2 * i + 1
+            power = h[re] * h[re] + h[im] * h[im]
+            weight = scale * alpha / (constant + linear * power)
+            kept = scale - weight * power
+            real[i] = kept * s[re] + weight * (h[re] * b[re] + h[im] * b[im])
+            imaginary[i] = kept * s[im] + weight * (h[re] * b[im] - h[im] * b[re])
 
 
-def spectral_step(
-    spectrum: Tensor, transfer: Tensor, observed: Tensor | None, scalars: Tensor, scale: float
-) -> None:
-    """Replace ŝ by scale · (ŝ − αP⁻¹conj(Ĥ)(Ĥŝ − b̂)), or without b̂ by scale · αP⁻¹conj(Ĥ)ŝ."""
-    values = array(scalars)
-    spectra = [
-        array(tensor).reshape(*tensor.shape[:2], -1).view(values.dtype)
-        for tensor in (spectrum, transfer, spectrum if observed is None else observed)
-    ]
-    launch(_spectral_step, spectrum.numel(), *spectra, values, scale, observed is not None)
+@routine
+def _pack_row(out: Array, own: Array, opposite: Array, twiddles: Array) -> None:
+    """Z, from Y's row and the one opposite to it."""
+    half = twiddles.shape[1]
+    for i in range(half):
+        mirrored = np.uintp(half - i)  # unsigned, so that Numba does not check for a wrap
+        a_re, a_im, b_re, b_im = own[0, i], own[1, i], opposite[0, mirrored], -opposite[1, mirrored]
+        cos, sin = twiddles[0, i], twiddles[1, i]
+        out[2 * i] = a_re + b_re - sin * (a_re - b_re) - cos * (a_im - b_im)
+        out[2 * i + 1] = a_im + b_im + cos * (a_re - b_re) - sin * (a_im - b_im)
+
+
+@Kernel
+def _filter_and_pack(worker: int, workers: int, arguments: Any) -> None:
+    packed, spectrum, transfer, observed, scalars, pairs, twiddles, scratch, mode = arguments[0]
+    batch, channels, height, width = packed.shape
+    scale, filtered = packed.dtype.type(1 / (height * width)), scratch[worker]
+    tasks = batch * channels * len(pairs)
+    for task in range(tasks * worker // workers, tasks * (worker + 1) // workers):
+        plane, pair = divmod(task, len(pairs))
+        image, channel = divmod(plane, channels)
+        numbers = (scale, scalars[0, image], scalars[1, image], scalars[2, image])
+        h = transfer[min(image, len(transfer) - 1), min(channel, transfer.shape[1] - 1)]
+        for side in range(2):
+            row = pairs[pair, side]
+            rows = (spectrum[image, channel, row], h[row], observed[image, channel, row])
+            _filter_row(filtered[side], rows, numbers, mode)
+        for side in range(2):
+            out = packed[image, channel, pairs[pair, side]]
+            _pack_row(out, filtered[side], filtered[1 - side], twiddles)
+
+
+@lru_cache(maxsize=16)
+def _tables(shape: tuple[int, ...], dtype: np.dtype) -> tuple[NDArray, NDArray]:
+    """Each row with the one opposite to it, and the cosines and sines of πl/M."""
+    rows = np.arange(math.prod(shape[:-1])).reshape(shape[:-1])
+    opposite = np.roll(np.flip(rows), 1, axis=tuple(range(rows.ndim)))
+    angles = 2 * np.pi * np.arange(shape[-1] // 2) / shape[-1]
+    pairs = np.stack([rows, opposite], axis=-1)[rows <= opposite]
+    return pairs, np.array([np.cos(angles), np.sin(angles)], dtype)
+
+
+class FusedFilters:
+    """The filters of one transfer function Ĥ, for images of even width.
+
+    Each takes a (B, C, *frequencies) spectrum and returns an image. `scalars` is (3, B): each
+    image's α, and the coefficients of P = c₀ + c₁|Ĥ|².
+    """
+
+    def __init__(self, transfer: Tensor, like: Tensor) -> None:
+        batch, channels, *shape = like.shape
+        self._dtype = array(like).dtype
+        self._pairs, self._twiddles = _tables(tuple(shape), self._dtype)
+        self._transfer = self._rows(transfer)
+        self._packed = transfer.new_empty(batch, channels, *shape[:-1], shape[-1] // 2)
+        self._packed_rows = self._rows(self._packed)
+        self._axes = tuple(range(2, like.ndim))
+        self._unused = np.zeros((3, batch), self._dtype)
+
+    def _rows(self, spectrum: Tensor) -> NDArray:
+        values = array(spectrum)
+        return values.reshape(*values.shape[:2], -1, values.shape[-1]).view(self._dtype)
+
+    def _run(self, mode: int, spectrum: Tensor, observed: Tensor, scalars: NDArray) -> Tensor:
+        rows, workers = self._rows(spectrum), count_workers(self._packed_rows.size)
+        _filter_and_pack(
+            workers,
+            self._packed_rows,
+            rows,
+            self._transfer,
+            rows if observed is spectrum else self._rows(observed),
+            scalars,
+            self._pairs,
+            self._twiddles,
+            np.empty((workers, 2, 2, rows.shape[-1] // 2 + 16), self._dtype),
+            mode,
+        )
+        halved = torch.fft.ifftn(self._packed, dim=self._axes, norm="forward")
+        return torch.view_as_real(halved).flatten(-2)
+
+    def descend(self, spectrum: Tensor, observed: Tensor, scalars: Tensor) -> Tensor:
+        """u − αP⁻¹Aᵀ(Au − b)."""
+        return self._run(_DESCEND, spectrum, observed, array(scalars))
+
+    def precondition(self, spectrum: Tensor, scalars: Tensor) -> Tensor:
+        """P⁻¹u."""
+        return self._run(_PRECONDITION, spectrum, spectrum, array(scalars))
+
+    def blur(self, spectrum: Tensor) -> Tensor:
+        """Au."""
+        return self._run(_BLUR, spectrum, spectrum, self._unused)

@@ -9,7 +9,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from pnpd_torch.kernels.compilation import array, launch
+from pnpd_torch.kernels.compilation import array
+from pnpd_torch.kernels.threads import count_workers
 from pnpd_torch.kernels.tv_backward import tv_backward
 from pnpd_torch.kernels.tv_forward import tv_forward
 
@@ -47,22 +48,27 @@ def forward(
 ) -> tuple[Tensor, Tensor, Tensor]:
     batch, colours, height, *row_shape = point.shape
     channels, axes = colours if coupled else 1, len(weights)
-    shape = (batch * colours // channels, -1, height, math.prod(row_shape))
-    outputs = point.new_empty(point.shape), point.new_empty(dual.shape), point.new_empty(batch)
-    values = array(scalars)
-    launch(
-        tv_forward,
-        point.numel(),
-        *(array(tensor).reshape(shape) for tensor in (point, dual, current, *outputs[:2])),
-        array(outputs[2]),
+    items, length = batch * colours // channels, math.prod(row_shape)
+    pad = 16 if axes == 2 else row_shape[-1]
+    values, workers = array(scalars), count_workers(point.numel())
+    outputs = point.new_empty(point.shape), point.new_empty(dual.shape)
+    # One sum a row, added up in order, makes the norm independent of the threads.
+    moved = np.zeros((items, height))
+    tv_forward(
+        workers,
+        *[array(t).reshape(items, -1, height, length) for t in (point, dual, current, *outputs)],
+        moved,
         values,
-        split,
-        inner,
         _row_reach(tuple(row_shape), tuple(weights), values.dtype),
-        row_shape[-1],
         _groups(channels, axes, isotropic),
+        row_shape[-1],
+        int(split),
+        np.zeros((workers, inner + 1, 2, channels * axes, pad + length), values.dtype),
+        np.zeros((workers, inner + 1, 2, channels, length + pad), values.dtype),
+        np.empty((workers, length), values.dtype),
     )
-    return outputs
+    change = np.sqrt(moved.reshape(batch, -1).sum(axis=1)).astype(values.dtype)
+    return *outputs, torch.from_numpy(change)
 
 
 def backward(
@@ -79,20 +85,27 @@ def backward(
 ) -> tuple[Tensor, Tensor, Tensor]:
     batch, colours, *spatial = point.shape
     channels, axes = colours if coupled else 1, len(weights)
-    shape = (batch * colours // channels, -1, math.prod(spatial))
+    items, pixels = batch * colours // channels, math.prod(spatial)
+    shifts = np.array([math.prod(spatial[axis + 1 :]) for axis in range(axes)])
+    values, workers = array(scalars), min(count_workers(point.numel()), items)
     grads = point.new_empty(point.shape), point.new_empty(dual.shape)
-    values, grad_scalars = array(scalars), np.zeros((shape[0], 3))
-    launch(
-        tv_backward,
-        point.numel(),
-        *(array(t).reshape(shape) for t in (point, dual, grad_mean, grad_new_dual, *grads)),
+    grad_scalars = np.zeros((items, 3))
+    tv_backward(
+        workers,
+        *[
+            array(tensor).reshape(items, -1, pixels)
+            for tensor in (point, dual, grad_mean, grad_new_dual, *grads)
+        ],
         grad_scalars,
         values,
-        split,
-        inner,
         _reach(tuple(spatial), weights, values.dtype),
-        np.array([math.prod(spatial[axis + 1 :]) for axis in range(axes)]),
+        shifts,
         _groups(channels, axes, isotropic),
+        int(split),
+        np.empty((workers, inner + 2, channels, pixels), values.dtype),
+        np.zeros((workers, inner + 2, channels * axes, shifts[0] + pixels), values.dtype),
+        np.zeros((workers, channels, pixels + shifts[0]), values.dtype),
+        np.empty((workers, 2, pixels), values.dtype),
     )
     if split:
         grad_scalars[:, 0] = 0

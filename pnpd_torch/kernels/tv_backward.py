@@ -5,12 +5,12 @@ none of them. An item is flat here: images are (items, channels, pixels) and dua
 (items, channels · axes, pixels).
 """
 
+from typing import Any
+
 import numpy as np
-from numba import prange
-from numpy.typing import NDArray
 
 from pnpd_torch.kernels import rows
-from pnpd_torch.kernels.compilation import kernel, routine
+from pnpd_torch.kernels.compilation import Kernel, routine
 from pnpd_torch.kernels.rows import Array, Real
 
 
@@ -19,9 +19,10 @@ def _adjoint(out: Array, dual: Array, grid: tuple) -> None:
     """out = Wᵀ dual."""
     reach, shifts, _ = grid
     axes, pad = len(shifts), shifts[0]
-    out[:] = 0
     for component in range(len(dual)):
         channel, axis = divmod(component, axes)
+        if axis == 0:
+            rows.clear(out[channel])
         behind = dual[component, pad - shifts[axis] :]
         rows.add_adjoint(out[channel], reach[axis, 0], dual[component, pad:], behind)
 
@@ -53,7 +54,8 @@ def _project_backward(grad: Array, ascended: Array, lam: Real, grid: tuple, work
     pad, scale, along = shifts[0], work[0], work[1]
     zero, one = grad.dtype.type(0), grad.dtype.type(1)
     grad_lam = zero
-    for members in groups:
+    for group in range(len(groups)):
+        members = groups[group]
         rows.inner_products(scale, ascended, ascended, members, pad)
         rows.inner_products(along, ascended, grad, members, pad)
         for i in range(scale.size):
@@ -70,88 +72,56 @@ def _project_backward(grad: Array, ascended: Array, lam: Real, grid: tuple, work
     return grad_lam
 
 
-@routine
-def _share(worker: int, workers: int, arrays: tuple, scalars: tuple, grid: tuple) -> None:
-    point, dual, grad_mean, grad_new_dual, grad_point, grad_dual, grad_scalars = arrays
-    keep, step, sigma, lam = scalars
-    reach, shifts, groups = grid
+@Kernel
+def tv_backward(worker: int, workers: int, arguments: Any) -> None:
+    """Fill `grad_point` and `grad_dual`, and add each item's gradient of (α, σ, λ)."""
+    point, dual, grad_mean, grad_new_dual, grad_point, grad_dual = arguments[0][:6]
+    grad_scalars, scalars, reach, shifts, groups, split = arguments[0][6:12]
+    all_pulls, all_duals, all_primals, all_work = arguments[0][12:]
+    pulls, duals = all_pulls[worker], all_duals[worker]
+    u, work = all_primals[worker], all_work[worker]
     items, channels, pixels = point.shape
-    inner, components, pad = len(keep) - 1, dual.shape[1], shifts[0]
-    dtype = point.dtype
-    pulls = np.empty((inner + 1, channels, pixels), dtype)
-    ascended = np.zeros((inner, components, pad + pixels), dtype)
-    v, spare = np.zeros_like(ascended[0]), np.zeros_like(ascended[0])
-    u, pull = np.zeros((channels, pixels + pad), dtype), np.zeros((channels, pixels), dtype)
-    work = np.empty((2, pixels), dtype)
+    inner, components, pad = len(duals) - 2, dual.shape[1], shifts[0]
+    grid, real = (reach, shifts, groups), point.dtype.type
+    # `pulls` keeps each level's Wᵀv, and `duals` each level's dual before its projection.
+    v, spare, pull = duals[inner], duals[inner + 1], pulls[inner + 1]
 
     for item in range(worker, items, workers):
+        image = item * scalars.shape[1] // items
+        alpha, sigma, lam = scalars[0, image], scalars[1, image], scalars[2, image]
         for component in range(components):
             rows.copy(v[component, pad:], dual[item, component])
         for level in range(inner + 1):
             _adjoint(pulls[level], v, grid)
             if level < inner:
-                _combine(u, (keep[level], point[item]), (-step[item, level], pulls[level]))
-                _ascend(ascended[level], v, sigma[item], u, grid)
-                rows.copy(v.ravel(), ascended[level].ravel())
-                rows.project(v, groups, lam[item], work[0], pad)
+                keep, step = rows.level_factors(alpha, level, split)
+                _combine(u, (keep, point[item]), (-step, pulls[level]))
+                _ascend(duals[level], v, sigma, u, grid)
+                for component in range(components):
+                    rows.copy(v[component], duals[level, component])
+                rows.project(v, groups, lam, work[0], pad)
 
         # From here on u and v hold the gradients of the level's primal and dual.
         for component in range(components):
             target, source = v[component, pad:], grad_new_dual[item, component]
             inside = reach[component % len(shifts)]
             for i in range(pixels):
-                target[i] = source[i] if inside[i] != 0 else 0
-        grad_point[item] = 0
-        pull[:] = 0
+                target[i] = source[i] if inside[i] != 0 else real(0)
+        for channel in range(channels):
+            rows.clear(grad_point[item, channel])
+            rows.clear(pull[channel])
         for level in range(inner, -1, -1):
+            keep, step = rows.level_factors(alpha, level, split)
             if level < inner:
-                grad_scalars[item, 2] += _project_backward(
-                    v, ascended[level], lam[item], grid, work
-                )
+                grad_scalars[item, 2] += _project_backward(v, duals[level], lam, grid, work)
                 _adjoint(pull, v, grid)
-                grad_scalars[item, 1] += keep[level] * rows.dot(pull.ravel(), point[item].ravel())
-                grad_scalars[item, 1] -= step[item, level] * rows.dot(
-                    pull.ravel(), pulls[level].ravel()
-                )
-            share = dtype.type(1 / inner if level > 0 else 0)
-            _combine(u, (share, grad_mean[item]), (sigma[item], pull))
+            _combine(u, (real(1 / inner if level > 0 else 0), grad_mean[item]), (sigma, pull))
             for channel in range(channels):
-                rows.add(grad_point[item, channel], keep[level], u[channel])
+                rows.add(grad_point[item, channel], keep, u[channel])
                 grad_scalars[item, 0] -= rows.dot(pulls[level, channel], u[channel])
-            _ascend(spare, v, -step[item, level], u, grid)
+                grad_scalars[item, 1] += keep * rows.dot(pull[channel], point[item, channel])
+                grad_scalars[item, 1] -= step * rows.dot(pull[channel], pulls[level, channel])
+            _ascend(spare, v, -step, u, grid)
             v, spare = spare, v
         for component in range(components):
             rows.copy(grad_dual[item, component], v[component, pad:])
-
-
-@kernel
-def tv_backward(
-    workers: int,
-    point: Array,
-    dual: Array,
-    grad_mean: Array,
-    grad_new_dual: Array,
-    grad_point: Array,
-    grad_dual: Array,
-    grad_scalars: Array,
-    scalars: Array,
-    split: bool,
-    inner: int,
-    reach: Array,
-    shifts: NDArray,
-    groups: NDArray,
-) -> None:
-    """Fill `grad_point` and `grad_dual`, and add each item's gradient of (α, σ, λ)."""
-    keep, step, sigma, lam = rows.levels(scalars, len(point), inner, split)
-    if workers == 1 or len(point) == 1:
-        arrays = (point, dual, grad_mean, grad_new_dual, grad_point, grad_dual, grad_scalars)
-        _share(0, 1, arrays, (keep, step, sigma, lam), (reach, shifts, groups))
-    else:
-        for worker in prange(workers):
-            _share(
-                np.int64(worker),
-                workers,
-                (point, dual, grad_mean, grad_new_dual, grad_point, grad_dual, grad_scalars),
-                (keep, step, sigma, lam),
-                (reach, shifts, groups),
-            )

@@ -1,6 +1,6 @@
 """The data term of deblurring, where A and P are diagonal in the Fourier basis."""
 
-import math
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -12,6 +12,9 @@ from pnpd_torch.operators.convolution import to_image, to_spectrum, transfer_fun
 from pnpd_torch.operators.data_term import DataTerm
 from pnpd_torch.operators.preconditioner import Preconditioner
 
+if TYPE_CHECKING:
+    from pnpd_torch.kernels.spectral import FusedFilters
+
 
 class PeriodicBlur(DataTerm):
     """The paper's model: the picture wraps round. A step costs one real FFT pair."""
@@ -21,13 +24,14 @@ class PeriodicBlur(DataTerm):
         self.shape = observed.shape[2:]
         self.window = tuple(slice(None) for _ in self.shape)
         self.transfer = transfer_function(psf, self.shape)
-        self.fused = fused and is_untracked(observed, psf)
-        self._power = None if self.fused else self._squared_modulus()
-        self._inverse: tuple[Preconditioner, Tensor] | None = None
-        self._prepare()
+        self.observed_spectrum = to_spectrum(observed)
+        self._fused: FusedFilters | None = None
+        if fused and self.shape[-1] % 2 == 0 and is_untracked(observed, psf):
+            from pnpd_torch.kernels import spectral
 
-    def _prepare(self) -> None:
-        self.observed_spectrum = to_spectrum(self.start)
+            self._fused = spectral.FusedFilters(self.transfer, observed)
+        self._power = None if self._fused else self._squared_modulus()
+        self._inverse: tuple[Preconditioner, Tensor] | None = None
 
     def _squared_modulus(self) -> Tensor:
         return self.transfer.real.square() + self.transfer.imag.square()
@@ -61,6 +65,8 @@ class PeriodicBlur(DataTerm):
         return self.apply(image) - self.start
 
     def precondition(self, image: Tensor, preconditioner: Preconditioner) -> Tensor:
+        if fused := self._fused_for(image, 1.0, preconditioner):
+            return fused.precondition(to_spectrum(image), self._scalars(1.0, preconditioner))
         return self.filter(image, self.inverse(preconditioner))
 
     def metric(self, image: Tensor, preconditioner: Preconditioner) -> Tensor:
@@ -73,33 +79,27 @@ class PeriodicBlur(DataTerm):
     def descend(self, image: Tensor, alpha: Scalar, preconditioner: Preconditioner) -> Tensor:
         # A checkpoint recomputes from an alias of a tracked start, and must find the same graph.
         known = image is self.start and not image.requires_grad
-        spectrum = self.observed_spectrum.clone() if known else to_spectrum(image)
-        if self._can_fuse(image, alpha, preconditioner):
-            return self._fused_step(spectrum, alpha, preconditioner, self.observed_spectrum)
-        residual = self.transfer * spectrum - self.observed_spectrum
-        return to_image(spectrum - self._gain(alpha, preconditioner) * residual, self.shape)
+        spectrum = self.observed_spectrum if known else to_spectrum(image)
+        fused = self._fused_for(image, alpha, preconditioner)
+        observed = self._completed(spectrum, fused)
+        if fused:
+            return fused.descend(spectrum, observed, self._scalars(alpha, preconditioner))
+        gain = spread(alpha, self.transfer) * self.inverse(preconditioner) * self.transfer.conj()
+        return to_image(spectrum - gain * (self.transfer * spectrum - observed), self.shape)
 
-    def _gain(self, alpha: Scalar, preconditioner: Preconditioner) -> Tensor:
-        """The eigenvalues of αP⁻¹Aᵀ."""
-        return spread(alpha, self.transfer) * self.inverse(preconditioner) * self.transfer.conj()
+    def _completed(self, spectrum: Tensor, fused: "FusedFilters | None") -> Tensor:
+        """The spectrum of b for a step from the image with this spectrum."""
+        return self.observed_spectrum
 
-    def _can_fuse(self, image: Tensor, alpha: Scalar, preconditioner: Preconditioner) -> bool:
+    def _fused_for(
+        self, image: Tensor, alpha: Scalar, preconditioner: Preconditioner
+    ) -> "FusedFilters | None":
         constant, linear, higher = preconditioner
-        return self.fused and not higher and is_untracked(image, alpha, constant, linear)
+        usable = self._fused and not higher and is_untracked(image, alpha, constant, linear)
+        return self._fused if usable else None
 
-    def _fused_step(
-        self,
-        spectrum: Tensor,
-        alpha: Scalar,
-        preconditioner: Preconditioner,
-        observed: Tensor | None,
-    ) -> Tensor:
-        from pnpd_torch.kernels.spectral import spectral_step
-
-        spectrum = spectrum.contiguous()
-        scalars = pack((alpha, preconditioner.constant, preconditioner.linear), self.start)
-        spectral_step(spectrum, self.transfer, observed, scalars, 1 / math.prod(self.shape))
-        return to_image(spectrum, self.shape, scaled=True)
+    def _scalars(self, alpha: Scalar, preconditioner: Preconditioner) -> Tensor:
+        return pack((alpha, preconditioner.constant, preconditioner.linear), self.start)
 
 
 class MaskedBlur(PeriodicBlur):
@@ -114,33 +114,27 @@ class MaskedBlur(PeriodicBlur):
     ) -> None:
         shape = observed.shape[2:]
         whole = frame.open_frame(shape, psf.shape[2:]) if margin else tuple(shape)
-        known = observed.new_ones(1, 1, *shape)
-        if missing is not None:
-            observed, known = frame.fill(observed, missing), (~missing).to(observed.dtype)
-        super().__init__(frame.extend(observed, whole), psf, fused)
+        self.observed = observed if missing is None else frame.fill(observed, missing)
+        super().__init__(frame.extend(self.observed, whole), psf, fused)
         self.window = frame.centred_window(shape, whole)
+        self.missing = missing
+        known = observed.new_ones(shape, dtype=torch.bool) if missing is None else ~missing
         sides = zip(reversed(self.window), reversed(whole), strict=True)
         padding = [width for part, size in sides for width in (part.start, size - part.stop)]
         self.known = torch.nn.functional.pad(known, padding)
-        self.negated = -self.known * self.start
-
-    def _prepare(self) -> None:
-        # Scaling here spares every inverse FFT of `residual` a pass over the image.
-        self.scaled_transfer = self.transfer * (1 / math.prod(self.shape))
 
     def enlarge(self, image: Tensor) -> Tensor:
         return frame.extend(image, self.shape)
 
     def apply(self, image: Tensor) -> Tensor:
-        return self.known * super().apply(image)
+        return super().apply(image).where(self.known, 0)
 
     def residual(self, image: Tensor) -> Tensor:
-        blurred = to_image(to_spectrum(image) * self.scaled_transfer, self.shape, scaled=True)
-        return torch.addcmul(self.negated, self.known, blurred)
+        return super().residual(image).where(self.known, 0)
 
-    def descend(self, image: Tensor, alpha: Scalar, preconditioner: Preconditioner) -> Tensor:
-        residual = self.residual(image)
-        if self._can_fuse(image, alpha, preconditioner):
-            step = self._fused_step(to_spectrum(residual), -alpha, preconditioner, None)
-            return step.add_(image)
-        return image - self.filter(residual, self._gain(alpha, preconditioner))
+    def _completed(self, spectrum: Tensor, fused: "FusedFilters | None") -> Tensor:
+        blurred = fused.blur(spectrum) if fused else to_image(self.transfer * spectrum, self.shape)
+        if fused and self.missing is None:
+            blurred[(..., *self.window)] = self.observed
+            return to_spectrum(blurred)
+        return to_spectrum(self.start.where(self.known, blurred))

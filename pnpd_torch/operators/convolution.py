@@ -11,10 +11,8 @@ def to_spectrum(batch: Tensor) -> Tensor:
     return torch.fft.rfftn(batch, dim=tuple(range(2, batch.ndim)))
 
 
-def to_image(spectrum: Tensor, shape: Sequence[int], *, scaled: bool = False) -> Tensor:
-    """The inverse of `to_spectrum`. With `scaled` the caller has divided by the pixel count."""
-    dims = tuple(range(2, spectrum.ndim))
-    return torch.fft.irfftn(spectrum, s=shape, dim=dims, norm="forward" if scaled else "backward")
+def to_image(spectrum: Tensor, shape: Sequence[int]) -> Tensor:
+    return torch.fft.irfftn(spectrum, s=shape, dim=tuple(range(2, spectrum.ndim)))
 
 
 def transfer_function(psf: Tensor, shape: Sequence[int]) -> Tensor:

@@ -27,7 +27,9 @@ def segments(planes: Tensor) -> Tensor:
         starts.append([(size - side) * index // max(count - 1, 1) for index in range(count)])
     total = len(planes) * len(starts[0]) * len(starts[1])
     # A stride that shares no factor with the total meets every row, column and channel alike.
-    stride = next(s for s in range(int(0.618 * total) + 1, 2 * total + 2) if math.gcd(s, total) == 1)
+    stride = next(
+        s for s in range(int(0.618 * total) + 1, 2 * total + 2) if math.gcd(s, total) == 1
+    )
     pieces = []
     for index in range(min(total, _MOST_SEGMENTS)):
         rest, column = divmod(index * stride % total, len(starts[1]))

@@ -1,0 +1,110 @@
+"""Running a compiled kernel on as many threads as torch uses."""
+
+import os
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import torch
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+# Below this many elements, waking a thread costs more than it saves.
+_ELEMENTS_PER_THREAD = 8192
+
+# One of Numba's threading layers aborts the process when two threads enter it, and another when
+# it is entered after a fork. Whoever cannot have this lock runs the kernel on their own thread.
+_pool = threading.Lock()
+_pool_started = False
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=lambda: _pool.acquire(blocking=False))
+
+
+def cached(decorator: Any, function: Callable[..., Any], *signature: Any, **options: Any) -> Any:
+    """Apply one of Numba's decorators, with the cache on disk if there can be one."""
+    try:
+        return decorator(*signature, cache=True, **options)(function)
+    except RuntimeError:  # neither the install nor the user's cache folder can be written
+        return decorator(*signature, **options)(function)
+
+
+@intrinsic
+def _address_of(_: Any, value: Any) -> Any:
+    """&value, which holds until the calling function returns."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        slot = cgutils.alloca_once_value(builder, values[0])
+        return builder.ptrtoint(slot, cgutils.intp_t)
+
+    return numba.intp(value), build
+
+
+@intrinsic
+def _call(_: Any, address: Any, worker: Any, workers: Any, pointer: Any) -> Any:
+    """(*address)(worker, workers, pointer), as C would write it."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.intp_t] * 3)
+        builder.call(builder.inttoptr(values[0], kind.as_pointer()), values[1:])
+        return context.get_dummy_value()
+
+    return numba.void(*[numba.intp] * 4), build
+
+
+def _in_turn(address: int, workers: int, arguments: tuple) -> None:
+    pointer = _address_of(arguments)  # type: ignore[call-arg]
+    for worker in range(workers):
+        _call(address, worker, workers, pointer)  # type: ignore[call-arg]
+
+
+def _at_once(address: int, workers: int, arguments: tuple) -> None:
+    pointer = _address_of(arguments)  # type: ignore[call-arg]
+    for worker in numba.prange(workers):
+        _call(address, worker, workers, pointer)  # type: ignore[call-arg]
+
+
+_serial = cached(numba.njit, _in_turn, nogil=True)
+_parallel = cached(numba.njit, _at_once, nogil=True, parallel=True)
+
+
+def count_workers(elements: int) -> int:
+    """How many threads should share this many numbers."""
+    threads = min(torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+    return max(min(threads, elements // _ELEMENTS_PER_THREAD), 1)
+
+
+def _start_pool() -> None:
+    """Start Numba's threads, which overwrites the OpenMP thread count that torch reads."""
+    global _pool_started
+    threads = torch.get_num_threads()
+    numba.get_num_threads()
+    if torch.get_num_threads() != threads:
+        torch.set_num_threads(threads)
+    _pool_started = True
+
+
+def _on_fewer_threads(address: int, workers: int, arguments: tuple) -> None:
+    before = numba.get_num_threads()
+    numba.set_num_threads(workers)
+    try:
+        _parallel(address, workers, arguments)
+    finally:
+        numba.set_num_threads(before)
+
+
+def launch(address: int, workers: int, arguments: tuple) -> None:
+    if workers == 1 or not _pool.acquire(blocking=False):
+        _serial(address, workers, arguments)
+        return
+    try:
+        if not _pool_started:
+            _start_pool()
+        if workers == numba.config.NUMBA_NUM_THREADS:  # type: ignore[attr-defined]
+            _parallel(address, workers, arguments)
+        else:
+            _on_fewer_threads(address, workers, arguments)
+    finally:
+        _pool.release()
