@@ -23,7 +23,7 @@ from training.scenes import Scenes
 
 WEIGHTS = Path(__file__).resolve().parents[1] / "pnpd_torch" / "restore" / "weights"
 BATCHES, BATCH_SIZE, PICTURE_SIZE, LARGEST_PSF = 2500, 4, 160, 65
-STEPS = {"estimator": 8000, "tv": 2500, "learned": 3000}
+STEPS = {"estimator": 8000, "tv": 3000, "learned": 4000}
 
 
 def draw_batches(scenes: Scenes, count: int, rng: np.random.Generator) -> list[Example]:
@@ -88,7 +88,9 @@ def losses(prior: Prior, estimator: Estimator, examples: Example) -> torch.Tenso
     return (squared * examples.scale**2 + 0.002**2).log()
 
 
-def train_prior(name: str, batches: list[Example], steps: int, rng: np.random.Generator) -> Prior:
+def train_prior(name: str, batches: list[Example], steps: int, path: Path) -> Prior:
+    """The weights so far are written to `path` with each report."""
+    rng = np.random.default_rng(1)
     prior, estimator = Prior(name), load_shipped("estimator", Estimator)
     levels = estimator(gather(batches, "picture_features"))
     prior.network.calibrate(conditions(levels, gather(batches, "psf_features")))
@@ -100,7 +102,7 @@ def train_prior(name: str, batches: list[Example], steps: int, rng: np.random.Ge
     optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99))
     schedule, usual, recent = warm_then_decay(optimizer, steps), 1.0, []
     for step in range(steps):
-        examples = window(batches[step % len(batches)], 104 if name == "tv" else 64, rng)
+        examples = window(batches[step % len(batches)], PICTURE_SIZE if name == "tv" else 104, rng)
         try:
             loss = losses(prior, estimator, examples).mean()
         except DivergenceError:
@@ -119,6 +121,7 @@ def train_prior(name: str, batches: list[Example], steps: int, rng: np.random.Ge
                 f"{name}, step {step + 1}: {-10 / np.log(10) * np.mean(recent):.2f} dB", flush=True
             )
             recent.clear()
+            save_file(prior.state_dict(), path)
     return prior
 
 
@@ -136,11 +139,12 @@ def main() -> None:
     for name in arguments.models:
         torch.manual_seed(0)
         steps = round(STEPS[name] * arguments.fraction)
+        path = arguments.output / f"{name}.safetensors"
         if name == "estimator":
             model = train_estimator(batches, steps)
         else:
-            model = train_prior(name, batches, steps, np.random.default_rng(1))
-        save_file(model.state_dict(), arguments.output / f"{name}.safetensors")
+            model = train_prior(name, batches, steps, path)
+        save_file(model.state_dict(), path)
         print(f"wrote {name} after {(time.perf_counter() - began) / 60:.1f} minutes")
 
 

@@ -1,8 +1,6 @@
 """A trainable bank of filters with a trainable shrinkage."""
 
 import math
-from collections.abc import Sequence
-from functools import reduce
 
 import torch
 from torch import Tensor, nn
@@ -21,11 +19,21 @@ def _cosine_filters(size: int) -> Tensor:
     return torch.kron(waves, waves)[order].reshape(-1, size, size) / size
 
 
-def _mix(matrix: Tensor, maps: Tensor) -> Tensor:
-    """Multiply each pixel's vector of (B, C, components, H, W) maps by a matrix."""
-    matrices = matrix.to(maps).expand(*maps.shape[:2], *matrix.shape[-2:]).flatten(0, 1)
-    product = torch.bmm(matrices, maps.flatten(3).flatten(0, 1)).to(maps.dtype)
-    return product.view(*maps.shape[:2], -1, *maps.shape[3:])
+def _wrapped(size: int, extent: int, like: Tensor) -> Tensor:
+    """The pixels of a periodic axis, with those before and after it that a filter reaches."""
+    return (torch.arange(size + extent - 1, device=like.device) - extent // 2) % size
+
+
+def _spread_out(maps: Tensor, kernels: Tensor) -> Tensor:
+    """conv_transpose2d(maps, kernels), which the CPU does ten times as fast in this form.
+
+    A convolution needs many output channels to vectorise, so each yields a block of 4 × 4 pixels.
+    """
+    turned, size = kernels.flip(2, 3).transpose(0, 1), kernels.shape[-1]
+    phases = [functional.pad(turned, [j, 3 - j, i, 3 - i]) for i in range(4) for j in range(4)]
+    blocks = functional.conv2d(maps, torch.cat(phases), stride=4, padding=size + 2)
+    height, width = (extent + size - 1 for extent in maps.shape[2:])
+    return functional.pixel_shuffle(blocks, 4)[..., 3 : 3 + height, 3 : 3 + width]
 
 
 class FilterBank(Regularizer):
@@ -53,39 +61,40 @@ class FilterBank(Regularizer):
     def extra_repr(self) -> str:
         return f"filters={self.filters}, size={self.size}"
 
-    def _matrix(self) -> Tensor:
-        """A filter in each row."""
-        rows = self.weight.flatten(1)
-        return rows - rows.mean(dim=1, keepdim=True)
+    def _kernels(self, like: Tensor) -> Tensor:
+        """(filters, 1, size, size), laid out so that conv2d puts the filters last in memory."""
+        kernels = self.weight - self.weight.mean(dim=(1, 2), keepdim=True)
+        return kernels.to(like)[..., None].permute(0, 3, 1, 2)
 
-    def _shifts(self) -> range:
-        return range(self.size // 2, self.size // 2 - self.size, -1)
-
-    # Shifted copies and a matrix product are several times as fast on the CPU as conv2d and its
-    # transpose, which are slow for a single channel.
     def forward(self, image: Tensor) -> Tensor:
-        columns = torch.stack([image.roll(shift, -1) for shift in self._shifts()], dim=2)
-        patches = torch.cat([columns.roll(shift, -2) for shift in self._shifts()], dim=2)
-        return _mix(self._matrix(), patches)
+        planes = image.flatten(0, 1)[:, None]
+        for axis in (3, 2):
+            planes = planes.index_select(axis, _wrapped(image.shape[axis], self.size, image))
+        maps = functional.conv2d(planes, self._kernels(image))
+        return maps.to(image.dtype).unflatten(0, image.shape[:2])
 
     def adjoint(self, dual: Tensor) -> Tensor:
-        rows = _mix(self._matrix().T, dual).split(self.size, dim=2)
-        return self._shift_back(self._shift_back(rows, -2).unbind(2), -1)
-
-    def _shift_back(self, parts: Sequence[Tensor], axis: int) -> Tensor:
-        moved = (part.roll(-shift, axis) for part, shift in zip(parts, self._shifts(), strict=True))
-        return reduce(Tensor.add_, moved)
+        planes = _spread_out(dual.flatten(0, 1), self._kernels(dual)).to(dual.dtype)
+        for axis in (2, 3):
+            shape = list(planes.shape)
+            shape[axis] = dual.shape[axis + 1]
+            places = _wrapped(shape[axis], self.size, dual)
+            planes = planes.new_zeros(shape).index_add(axis, places, planes)
+        return planes.view(*dual.shape[:2], *dual.shape[3:])
 
     def norm_squared(self, dimensions: int) -> Tensor:
         if dimensions != 2:
             raise ValueError("a FilterBank is for 2D pictures; use TV for volumes")
-        kernels = self._matrix().view_as(self.weight).float()
+        kernels = self._kernels(self.weight).float()
         spectra = torch.view_as_real(torch.fft.rfft2(kernels, s=(8 * self.size,) * 2))
-        return spectra.square().sum(dim=(0, 3)).amax()
+        return spectra.square().sum(dim=(0, 1, 4)).amax()
 
     def prox_conjugate(self, dual: Tensor, step: Scalar, lam: Scalar) -> Tensor:
-        scale = torch.as_tensor(lam).to(dual).clamp(min=1e-9).reshape(-1, 1, 1, 1) ** -2
-        return dual / _mix(self.log_mixing.exp().to(dual) * scale, dual * dual).add(1)
+        mixing = self.log_mixing.exp().to(dual)[..., None, None]
+        # The dilation changes nothing, but steers torch away from a slower routine.
+        energy = functional.conv2d((dual * dual).flatten(0, 1), mixing, dilation=2)
+        scale = torch.as_tensor(lam).to(dual).clamp(min=1e-9) ** -2
+        return dual / torch.addcmul(dual.new_ones(()), energy.view_as(dual), scale)
 
     def zero_dual(self, image: Tensor) -> Tensor:
-        return image.new_zeros(*image.shape[:2], self.filters, *image.shape[2:])
+        return image.new_zeros(*image.shape, self.filters).movedim(-1, 2)

@@ -44,7 +44,7 @@ class Prior(nn.Module):
     def __init__(self, name: str) -> None:
         super().__init__()
         self.regularizer: Regularizer = TV() if name == "tv" else FilterBank()
-        self.iterations, self.inner_iterations = (12, 3) if name == "tv" else (10, 1)
+        self.iterations, self.inner_iterations = (12, 3) if name == "tv" else (14, 1)
         self.network = Perceptron(4 + PSF_FEATURES, 32, 5 * (1 + self.iterations))
 
     def forward(self, conditions: Tensor) -> dict[str, Tensor]:
@@ -55,9 +55,9 @@ class Prior(nn.Module):
         return {
             "lam": lam / typical_eigenvalue(nu, power) * (shifts[0] - shifts[1] / 2).exp(),
             "nu": (nu * shifts[1].exp()).clamp(min=1e-6),
-            "alpha": 2.5 * (shifts[2] + math.log(2 / 3)).sigmoid(),
-            "beta": 2 * shifts[3].sigmoid(),
-            "gamma": (shifts[4] - 0.5).sigmoid(),
+            "alpha": 4 * (shifts[2] - math.log(3)).sigmoid(),
+            "beta": 4 * (shifts[3] - math.log(3)).sigmoid(),
+            "gamma": shifts[4].sigmoid(),
         }
 
     def solver(self, regularizer: Regularizer, boundary: str) -> PNPD:

@@ -113,9 +113,9 @@ class Algorithm:
         if self.fused:
             adjoint, dual, _ = self._fused(inner, dual, inner, settings, split=True)
             return dual, adjoint
-        regularizer, step = settings.regularizer, spread(settings.beta / settings.alpha, dual)
-        ascended = dual + step * regularizer(inner)
-        dual = regularizer.prox_conjugate(ascended, step, spread(settings.lam, dual))
+        regularizer, step = settings.regularizer, settings.beta / settings.alpha
+        ascended = dual + regularizer(spread(step, inner) * inner)
+        dual = regularizer.prox_conjugate(ascended, spread(step, dual), spread(settings.lam, dual))
         return dual, regularizer.adjoint(dual)
 
     def _fused(
