@@ -10,9 +10,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
-import torch
 from numba.core import event
-from numpy.typing import NDArray
 
 from pnpd_torch.kernels.threads import cached, launch
 
@@ -61,8 +59,3 @@ class Kernel:
                 compiled = cached(numba.cfunc, self._function, signature, **_OPTIONS)
             self._compiled.setdefault(dtype, compiled)
         launch(self._compiled[dtype].address, workers, arguments)
-
-
-def array(tensor: torch.Tensor) -> NDArray:
-    """The tensor's memory, or a copy of it where it is not contiguous."""
-    return tensor.contiguous().numpy(force=True)

@@ -8,7 +8,7 @@ from pnpd_torch.batches import Scalar
 from pnpd_torch.validation import is_readable
 
 
-def is_untracked(*values: Scalar) -> bool:
+def is_untracked(*values: object) -> bool:
     """Whether nothing records what is done to these: no autograd, no tracing, no `torch.func`.
 
     A kernel can then skip the dispatcher, which would cost a tenth of a small iteration.

@@ -18,7 +18,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from pnpd_torch.kernels.compilation import Kernel, array, routine
+from pnpd_torch.batches import Scalar
+from pnpd_torch.kernels.compilation import Kernel, routine
+from pnpd_torch.kernels.memory import array, array_dtype, scratch, table
 from pnpd_torch.kernels.rows import Array, Real
 from pnpd_torch.kernels.threads import count_workers
 
@@ -64,9 +66,9 @@ def _pack_row(out: Array, own: Array, opposite: Array, twiddles: Array) -> None:
 
 @Kernel
 def _filter_and_pack(worker: int, workers: int, arguments: Any) -> None:
-    packed, spectrum, transfer, observed, scalars, pairs, twiddles, scratch, mode = arguments[0]
+    packed, spectrum, transfer, observed, scalars, pairs, twiddles, buffers, mode = arguments[0]
     batch, channels, height, width = packed.shape
-    scale, filtered = packed.dtype.type(1 / (height * width)), scratch[worker]
+    scale, filtered = packed.dtype.type(1 / (height * width)), buffers[worker]
     tasks = batch * channels * len(pairs)
     for task in range(tasks * worker // workers, tasks * (worker + 1) // workers):
         plane, pair = divmod(task, len(pairs))
@@ -93,51 +95,43 @@ def _tables(shape: tuple[int, ...], dtype: np.dtype) -> tuple[NDArray, NDArray]:
 
 
 class FusedFilters:
-    """The filters of one transfer function Ĥ, for images of even width.
+    """The filters of one transfer function Ĥ, for images like `like`, whose width is even.
 
-    Each takes a (B, C, *frequencies) spectrum and returns an image. `scalars` is (3, B): each
-    image's α, and the coefficients of P = c₀ + c₁|Ĥ|².
+    Each takes a (B, C, *frequencies) spectrum and returns an image. P is c₀ + c₁|Ĥ|².
     """
 
     def __init__(self, transfer: Tensor, like: Tensor) -> None:
         batch, channels, *shape = like.shape
-        self._dtype = array(like).dtype
-        self._pairs, self._twiddles = _tables(tuple(shape), self._dtype)
+        self._dtype, self._workers = array_dtype(like), count_workers(like.numel())
         self._transfer = self._rows(transfer)
         self._packed = transfer.new_empty(batch, channels, *shape[:-1], shape[-1] // 2)
         self._packed_rows = self._rows(self._packed)
         self._axes = tuple(range(2, like.ndim))
-        self._unused = np.zeros((3, batch), self._dtype)
+        self._scalars = np.zeros((3, batch), self._dtype)
+        buffers = scratch((self._workers, 2, 2, shape[-1] // 2 + 1), self._dtype)
+        self._constants = (self._scalars, *_tables(tuple(shape), self._dtype), buffers)
+        self._real = like.dtype
 
     def _rows(self, spectrum: Tensor) -> NDArray:
         values = array(spectrum)
         return values.reshape(*values.shape[:2], -1, values.shape[-1]).view(self._dtype)
 
-    def _run(self, mode: int, spectrum: Tensor, observed: Tensor, scalars: NDArray) -> Tensor:
-        rows, workers = self._rows(spectrum), count_workers(self._packed_rows.size)
-        _filter_and_pack(
-            workers,
-            self._packed_rows,
-            rows,
-            self._transfer,
-            rows if observed is spectrum else self._rows(observed),
-            scalars,
-            self._pairs,
-            self._twiddles,
-            np.empty((workers, 2, 2, rows.shape[-1] // 2 + 16), self._dtype),
-            mode,
-        )
-        halved = torch.fft.ifftn(self._packed, dim=self._axes, norm="forward")
-        return torch.view_as_real(halved).flatten(-2)
+    def _run(self, mode: int, spectrum: Tensor, observed: Tensor) -> Tensor:
+        rows = self._rows(spectrum)
+        spectra = rows, self._transfer, rows if observed is spectrum else self._rows(observed)
+        _filter_and_pack(self._workers, self._packed_rows, *spectra, *self._constants, mode)
+        return torch.fft.ifftn(self._packed, dim=self._axes, norm="forward").view(self._real)
 
-    def descend(self, spectrum: Tensor, observed: Tensor, scalars: Tensor) -> Tensor:
+    def descend(self, spectrum: Tensor, observed: Tensor, *alpha_c0_c1: Scalar) -> Tensor:
         """u − αP⁻¹Aᵀ(Au − b)."""
-        return self._run(_DESCEND, spectrum, observed, array(scalars))
+        table(alpha_c0_c1, self._scalars)
+        return self._run(_DESCEND, spectrum, observed)
 
-    def precondition(self, spectrum: Tensor, scalars: Tensor) -> Tensor:
+    def precondition(self, spectrum: Tensor, c0: Scalar, c1: Scalar) -> Tensor:
         """P⁻¹u."""
-        return self._run(_PRECONDITION, spectrum, spectrum, array(scalars))
+        table((1.0, c0, c1), self._scalars)
+        return self._run(_PRECONDITION, spectrum, spectrum)
 
     def blur(self, spectrum: Tensor) -> Tensor:
         """Au."""
-        return self._run(_BLUR, spectrum, spectrum, self._unused)
+        return self._run(_BLUR, spectrum, spectrum)

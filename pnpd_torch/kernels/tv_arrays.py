@@ -1,15 +1,17 @@
 """Laying tensors out as the arrays that the TV kernels take."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from pnpd_torch.kernels.compilation import array
+from pnpd_torch.batches import Scalar
+from pnpd_torch.kernels.memory import array, array_dtype, scratch, table, whole_lines
 from pnpd_torch.kernels.threads import count_workers
 from pnpd_torch.kernels.tv_backward import tv_backward
 from pnpd_torch.kernels.tv_forward import tv_forward
@@ -17,7 +19,8 @@ from pnpd_torch.kernels.tv_forward import tv_forward
 
 def _reach(shape: tuple[int, ...], weights: Sequence[float], dtype: np.dtype) -> NDArray:
     """For each trailing axis its weight at every pixel, zero where no neighbour lies ahead."""
-    reach = np.empty((len(weights), *shape), dtype)
+    reach = scratch((len(weights) * math.prod(shape),), dtype)[: len(weights) * math.prod(shape)]
+    reach = reach.reshape(len(weights), *shape)
     for axis, weight in enumerate(weights):
         reach[axis] = weight
         if axis - len(weights) >= -len(shape):
@@ -35,40 +38,68 @@ def _groups(channels: int, axes: int, isotropic: bool) -> NDArray:
     return components.reshape(1, -1) if isotropic else components.T.copy()
 
 
+class Forward:
+    """`tv_step` for images like `like`, with its memory laid out once.
+
+    Results take turns in two sets of tensors, so each holds until the next call but one.
+    """
+
+    def __init__(
+        self,
+        like: Tensor,
+        weights: Sequence[float],
+        inner: int,
+        coupled: bool,
+        isotropic: bool,
+        split: bool,
+    ) -> None:
+        batch, colours, height, *row_shape = like.shape
+        channels, axes = colours if coupled else 1, len(weights)
+        items, length = batch * colours // channels, math.prod(row_shape)
+        workers, dtype = count_workers(like.numel()), array_dtype(like)
+        pad = whole_lines(1 if axes == 2 else row_shape[-1])
+        self._workers, self._shape = workers, (items, -1, height, length)
+        self._outputs: list[tuple[Tensor, Tensor]] = []
+        self._views: dict[int, NDArray] = {}
+        # One sum a row, added up in order, makes the norm independent of the threads.
+        self._moved = np.empty((items, height))
+        self._moved_by_image = self._moved.reshape(batch, -1)
+        self._scalars = np.empty((3, batch), dtype)
+        self._constants = (
+            _row_reach(tuple(row_shape), tuple(weights), dtype),
+            _groups(channels, axes, isotropic),
+            row_shape[-1],
+            pad,
+            int(split),
+            scratch((workers, inner + 1, 2, channels * axes, pad + length), dtype),
+            scratch((workers, inner + 1, 2, channels, length + pad), dtype),
+            scratch((workers, length), dtype),
+        )
+
+    def _view(self, tensor: Tensor) -> NDArray:
+        known = self._views.get(id(tensor))
+        return array(tensor).reshape(self._shape) if known is None else known
+
+    def __call__(
+        self, point: Tensor, dual: Tensor, current: Tensor, scalars: Iterable[Scalar]
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        if len(self._outputs) < 2:
+            fresh = point.new_empty(point.shape), point.new_empty(dual.shape)
+            self._views |= {id(tensor): self._view(tensor) for tensor in fresh}
+            self._outputs.insert(0, fresh)
+        else:
+            self._outputs.reverse()
+        (mean, new_dual), values = self._outputs[0], table(scalars, self._scalars)
+        images = map(self._view, (point, dual, current, mean, new_dual))
+        tv_forward(self._workers, *images, self._moved, values, *self._constants)
+        change = np.sqrt(np.add.reduce(self._moved_by_image, 1), dtype=values.dtype)
+        return mean, new_dual, torch.from_numpy(change)
+
+
 def forward(
-    point: Tensor,
-    dual: Tensor,
-    current: Tensor,
-    scalars: Tensor,
-    weights: Sequence[float],
-    inner: int,
-    coupled: bool,
-    isotropic: bool,
-    split: bool,
+    point: Tensor, dual: Tensor, current: Tensor, scalars: Tensor, *options: Any
 ) -> tuple[Tensor, Tensor, Tensor]:
-    batch, colours, height, *row_shape = point.shape
-    channels, axes = colours if coupled else 1, len(weights)
-    items, length = batch * colours // channels, math.prod(row_shape)
-    pad = 16 if axes == 2 else row_shape[-1]
-    values, workers = array(scalars), count_workers(point.numel())
-    outputs = point.new_empty(point.shape), point.new_empty(dual.shape)
-    # One sum a row, added up in order, makes the norm independent of the threads.
-    moved = np.zeros((items, height))
-    tv_forward(
-        workers,
-        *[array(t).reshape(items, -1, height, length) for t in (point, dual, current, *outputs)],
-        moved,
-        values,
-        _row_reach(tuple(row_shape), tuple(weights), values.dtype),
-        _groups(channels, axes, isotropic),
-        row_shape[-1],
-        int(split),
-        np.zeros((workers, inner + 1, 2, channels * axes, pad + length), values.dtype),
-        np.zeros((workers, inner + 1, 2, channels, length + pad), values.dtype),
-        np.empty((workers, length), values.dtype),
-    )
-    change = np.sqrt(moved.reshape(batch, -1).sum(axis=1)).astype(values.dtype)
-    return *outputs, torch.from_numpy(change)
+    return Forward(point, *options)(point, dual, current, scalars)
 
 
 def backward(

@@ -49,10 +49,10 @@ def _grey_dual_row(
 def tv_forward(worker: int, workers: int, arguments: Any) -> None:
     """Fill `mean`, `new_dual`, and `moved` with each row's ‖mean − current‖²."""
     point, dual, current, mean, new_dual, moved, scalars = arguments[0][:7]
-    reach, groups, width, split, all_duals, all_primals, scales = arguments[0][7:]
-    duals, primals, scale = all_duals[worker], all_primals[worker], scales[worker]
+    reach, groups, width, pad, split, all_duals, all_primals, scales = arguments[0][7:]
     items, channels, height, length = point.shape
-    axes, inner, pad = len(reach), len(duals) - 1, duals.shape[3] - length
+    duals, primals, scale = all_duals[worker], all_primals[worker], scales[worker, :length]
+    axes, inner = len(reach), len(duals) - 1
     share = point.dtype.type(1 / inner)
 
     begin, end = items * height * worker // workers, items * height * (worker + 1) // workers
@@ -60,6 +60,7 @@ def tv_forward(worker: int, workers: int, arguments: Any) -> None:
         image = item * scalars.shape[1] // items
         alpha, sigma, lam = scalars[0, image], scalars[1, image], scalars[2, image]
         start, stop = max(begin - item * height, 0), min(end - item * height, height)
+        rows.clear(moved[item, start:stop])
         # A band's false edges spoil one more row with each level, and never reach its own rows.
         first, last = max(start - inner - 1, 0), min(stop + inner, height)
         for front in range(first, last + inner):
@@ -71,7 +72,7 @@ def tv_forward(worker: int, workers: int, arguments: Any) -> None:
                     if row == first:
                         rows.clear(v_above[component])
                     if level == 0 and row < last:
-                        rows.copy(v[component, pad:], dual[item, component, row])
+                        rows.copy(v[component, pad : pad + length], dual[item, component, row])
 
                 keep, step = rows.level_factors(alpha, level, split)
                 for channel in range(channels if row < last else 0):
@@ -84,7 +85,8 @@ def tv_forward(worker: int, workers: int, arguments: Any) -> None:
                         (v[down, pad:], v_above[down, pad:], v[right, pad:], v[right, pad - 1 :]),
                     )
                     if axes == 3:
-                        rows.add_adjoint(u, -step * reach[1, 0], v[down + 1, pad:], v[down + 1])
+                        behind = v[down + 1, pad - width :]
+                        rows.add_adjoint(u, -step * reach[1, 0], v[down + 1, pad:], behind)
                     if level == 0 or not start <= row < stop:
                         continue
                     total = mean[item, channel, row]
@@ -112,6 +114,6 @@ def tv_forward(worker: int, workers: int, arguments: Any) -> None:
                     channel, axis = component // axes, component % axes
                     shift = 1 if axis == axes - 1 else width
                     ahead = below[channel, 0:] if axis == 0 else here[channel, shift:]
-                    target, source = out[component, pad:], v_above[component, pad:]
+                    target, source = out[component, pad : pad + length], v_above[component, pad:]
                     rows.ascend(target, source, sigma, reach[axis], here[channel], ahead)
                 rows.project(out, groups, lam, scale, pad)

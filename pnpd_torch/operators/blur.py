@@ -1,5 +1,6 @@
 """Blurring an image, and the check that a PSF fits it."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -40,9 +41,9 @@ def check_psf(psf: Tensor | Sequence[Tensor], observed: Tensor, name: str = "obs
         )
     if is_readable(psf):
         weakest, strongest = psf.detach().flatten(2).abs().amax(dim=2).aminmax()
-        if not strongest.isfinite():
+        if not math.isfinite(strongest):
             check_finite("psf", psf, "replace them with 0")
-        if weakest == 0:
+        if float(weakest) == 0:
             raise ValueError("psf is all zero for an image or channel; give one that holds light")
     return psf
 

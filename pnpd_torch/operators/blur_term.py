@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from pnpd_torch.batches import Scalar, inner_products, spread
-from pnpd_torch.kernels.dispatch import is_untracked, pack
+from pnpd_torch.kernels.dispatch import is_untracked
 from pnpd_torch.operators import frame
 from pnpd_torch.operators.convolution import to_image, to_spectrum, transfer_function
 from pnpd_torch.operators.data_term import DataTerm
@@ -17,7 +17,10 @@ if TYPE_CHECKING:
 
 
 class PeriodicBlur(DataTerm):
-    """The paper's model: the picture wraps round. A step costs one real FFT pair."""
+    """The paper's model: the picture wraps round. A step costs one real FFT pair.
+
+    `fused` hands the filters to a kernel, so it is only for calls that nothing tracks.
+    """
 
     def __init__(self, observed: Tensor, psf: Tensor, fused: bool) -> None:
         self.start = observed
@@ -26,7 +29,7 @@ class PeriodicBlur(DataTerm):
         self.transfer = transfer_function(psf, self.shape)
         self.observed_spectrum = to_spectrum(observed)
         self._fused: FusedFilters | None = None
-        if fused and self.shape[-1] % 2 == 0 and is_untracked(observed, psf):
+        if fused and self.shape[-1] % 2 == 0:
             from pnpd_torch.kernels import spectral
 
             self._fused = spectral.FusedFilters(self.transfer, observed)
@@ -65,8 +68,8 @@ class PeriodicBlur(DataTerm):
         return self.apply(image) - self.start
 
     def precondition(self, image: Tensor, preconditioner: Preconditioner) -> Tensor:
-        if fused := self._fused_for(image, 1.0, preconditioner):
-            return fused.precondition(to_spectrum(image), self._scalars(1.0, preconditioner))
+        if self._fused and not preconditioner.higher:
+            return self._fused.precondition(to_spectrum(image), *preconditioner[:2])
         return self.filter(image, self.inverse(preconditioner))
 
     def metric(self, image: Tensor, preconditioner: Preconditioner) -> Tensor:
@@ -80,26 +83,15 @@ class PeriodicBlur(DataTerm):
         # A checkpoint recomputes from an alias of a tracked start, and must find the same graph.
         known = image is self.start and not image.requires_grad
         spectrum = self.observed_spectrum if known else to_spectrum(image)
-        fused = self._fused_for(image, alpha, preconditioner)
-        observed = self._completed(spectrum, fused)
-        if fused:
-            return fused.descend(spectrum, observed, self._scalars(alpha, preconditioner))
+        observed = self._completed(spectrum)
+        if self._fused and not preconditioner.higher:
+            return self._fused.descend(spectrum, observed, alpha, *preconditioner[:2])
         gain = spread(alpha, self.transfer) * self.inverse(preconditioner) * self.transfer.conj()
         return to_image(spectrum - gain * (self.transfer * spectrum - observed), self.shape)
 
-    def _completed(self, spectrum: Tensor, fused: "FusedFilters | None") -> Tensor:
+    def _completed(self, spectrum: Tensor) -> Tensor:
         """The spectrum of b for a step from the image with this spectrum."""
         return self.observed_spectrum
-
-    def _fused_for(
-        self, image: Tensor, alpha: Scalar, preconditioner: Preconditioner
-    ) -> "FusedFilters | None":
-        constant, linear, higher = preconditioner
-        usable = self._fused and not higher and is_untracked(image, alpha, constant, linear)
-        return self._fused if usable else None
-
-    def _scalars(self, alpha: Scalar, preconditioner: Preconditioner) -> Tensor:
-        return pack((alpha, preconditioner.constant, preconditioner.linear), self.start)
 
 
 class MaskedBlur(PeriodicBlur):
@@ -132,7 +124,8 @@ class MaskedBlur(PeriodicBlur):
     def residual(self, image: Tensor) -> Tensor:
         return super().residual(image).where(self.known, 0)
 
-    def _completed(self, spectrum: Tensor, fused: "FusedFilters | None") -> Tensor:
+    def _completed(self, spectrum: Tensor) -> Tensor:
+        fused = self._fused
         blurred = fused.blur(spectrum) if fused else to_image(self.transfer * spectrum, self.shape)
         if fused and self.missing is None:
             blurred[(..., *self.window)] = self.observed

@@ -54,6 +54,9 @@ class TV(Regularizer):
             )
         return tuple(1 / distance for distance in self.spacing)
 
+    def _kernel_options(self, like: Tensor, inner: int) -> tuple[Sequence[float], int, bool, bool]:
+        return self._weights(like.ndim - 2), inner, self.coupled, self.isotropic
+
     def _group_axes(self) -> list[int]:
         """The axes of the dual along which its components share a norm."""
         return [1] * self.coupled + [2] * self.isotropic

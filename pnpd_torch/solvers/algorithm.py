@@ -4,15 +4,16 @@ They differ only in where P⁻¹ acts: nowhere (NPD, where P = I), on the gradie
 gradient and on Wᵀv (NPDIT).
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from pnpd_torch.batches import inner_products, norms, spread
+from pnpd_torch.batches import Scalar, inner_products, norms, spread
 from pnpd_torch.kernels.dispatch import pack
-from pnpd_torch.kernels.tv_operator import tv_step
+from pnpd_torch.kernels.tv_operator import Triple, tv_step
 from pnpd_torch.operators.data_term import DataTerm
 from pnpd_torch.regularizers.tv import TV
 from pnpd_torch.solvers.inertia import extrapolate
@@ -59,6 +60,8 @@ class Algorithm:
     safeguarded: bool
     fused: bool
     backtracking: Backtracking | None
+    buffered_tv: Callable[[Tensor, Tensor, Tensor, Sequence[Scalar]], Triple] | None = None
+    """`tv_step` on memory that it reuses, for a call whose iterates nothing else holds on to."""
 
     def init(self, start: Tensor, settings: Settings) -> Iterate:
         """u₀ = u₋₁ = start, v₀ = 0."""
@@ -120,14 +123,14 @@ class Algorithm:
 
     def _fused(
         self, point: Tensor, dual: Tensor, current: Tensor, settings: Settings, *, split: bool
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        tv = settings.regularizer
-        assert isinstance(tv, TV)
-        scalars = pack((settings.alpha, settings.beta / settings.alpha, settings.lam), point)
-        weights, inner = tv._weights(point.ndim - 2), 1 if split else self.inner_iterations
-        return tv_step(
-            point, dual, current, scalars, weights, inner, tv.coupled, tv.isotropic, split
-        )
+    ) -> Triple:
+        scalars = settings.alpha, settings.beta / settings.alpha, settings.lam
+        if self.buffered_tv is not None:
+            return self.buffered_tv(point, dual, current, scalars)
+        assert isinstance(settings.regularizer, TV)
+        inner = 1 if split else self.inner_iterations
+        options = settings.regularizer._kernel_options(point, inner)
+        return tv_step(point, dual, current, pack(scalars, point), *options, split)
 
     def _backtrack(
         self, extrapolated: Tensor, iterate: Iterate, settings: Settings, search: Backtracking

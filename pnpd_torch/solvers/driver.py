@@ -1,5 +1,6 @@
 """Running the steps: straight through, in checkpointed segments, or watched."""
 
+import math
 import time
 import warnings
 from collections.abc import Callable, Sequence
@@ -88,8 +89,6 @@ class Driver:
 
     def resume(self, state: State) -> State:
         """The state of an earlier call, on this call's problem."""
-        if not isinstance(state, State):
-            raise TypeError(f"state must be what run() returned, not {type(state).__name__}")
         if state.iteration >= len(self.plan):
             raise ValueError(
                 f"state is at iteration {state.iteration}, and this solver stops at "
@@ -139,9 +138,10 @@ class Driver:
         if not is_readable(iterate.change):
             return
         change, first = iterate.change.detach(), iterate.first_change.detach()
-        if not (change.isfinite() & first.isfinite()).all():
+        steps = list(zip(change.tolist(), first.tolist(), strict=True))
+        if not all(math.isfinite(last + earliest) for last, earliest in steps):
             raise DivergenceError(f"the run diverged within {n} iterations; {_REMEDIES}")
-        if (change <= first).all():
+        if all(last <= earliest for last, earliest in steps):
             return
         size = norms(self.problem.data.start.detach())
         blown = change > 10 * torch.maximum(first, size)

@@ -25,7 +25,12 @@ def safeguard(iterate: Iterate, gamma: Scalar, n: int) -> Scalar:
 
     That makes Σγ_n‖u_n − u_{n−1}‖ finite, which the convergence theorems ask.
     """
-    budget = iterate.first_change * (10 * (n + 2) ** -1.1)
+    allowance = 10 * (n + 2) ** -1.1
+    if not isinstance(gamma, Tensor) and iterate.change.is_cpu and is_readable(iterate.change):
+        steps = zip(iterate.change.tolist(), iterate.first_change.tolist(), strict=True)
+        if all(gamma * change <= allowance * first for change, first in steps):
+            return gamma
+    budget = iterate.first_change * allowance
     capped = gamma * iterate.change > budget
     # Where the cap is idle, leaving it out of the graph spares the backward pass the norms.
     if capped.is_cpu and is_readable(capped) and not capped.any():

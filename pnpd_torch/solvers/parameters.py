@@ -95,6 +95,9 @@ class Parameters(nn.ModuleDict):
             ceiling = 2 * max(fixed.start) if name in ("alpha", "beta") else self._range(name)[1]
             self[name] = LearnedValues(fixed, ceiling if ceiling < math.inf else None)
 
+    def trained(self) -> list[Tensor]:
+        return [values.offset for values in self.values() if isinstance(values, LearnedValues)]
+
     def read(self) -> dict[str, Tensor]:
         """The present values; those of α and β as they were given, relative or not."""
         values = {name: self.of(name).read() for name in self}
@@ -127,7 +130,7 @@ class Parameters(nn.ModuleDict):
         return {
             name: from_call(name, given[name], like, self.iterations, *self._range(name))
             if name in given
-            else self[name](like)
+            else self.of(name).for_call(like)
             for name in self
         }
 

@@ -1,12 +1,14 @@
 """The layer that all methods share: its arguments, its call, and its trainable schedule."""
 
 import copy
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, ClassVar, Self, Unpack
 
 import torch
 from torch import Tensor, nn
 
+from pnpd_torch.kernels.dispatch import is_untracked
+from pnpd_torch.operators.linear import LinearOperator
 from pnpd_torch.regularizers.base import Regularizer
 from pnpd_torch.regularizers.denoiser import Denoiser
 from pnpd_torch.regularizers.sparsity import L1
@@ -131,20 +133,31 @@ class Solver(nn.Module):
         return list(own) if isinstance(own, nn.ModuleList) else [own] * iterations
 
     def _prepare(
-        self, observed: Tensor, psf: Operator, options: Mapping[str, Any]
+        self,
+        observed: Tensor,
+        psf: Operator,
+        options: Mapping[str, Any],
+        resumed: Iterable[object] | None = None,
     ) -> tuple[Driver, Tensor | None]:
+        """The run and its start. A watched run gives the tensors that it is `resumed` from."""
         on_cpu = check_tensor("observed", observed).is_cpu
         if self.backend == "fused" and not on_cpu:
             raise ValueError(f"backend='fused' needs the CPU, not {observed.device}; use 'auto'")
         fused = self.backend != "torch" and self._fusable and on_cpu
         given = {name: value for name, value in options.items() if value is not None}
+        psfs = psf if isinstance(psf, list | tuple) else [psf]
+        untracked = fused and is_untracked(
+            observed, *psfs, *given.values(), *self.steps.trained(), *(resumed or ())
+        )
         start, missing = given.pop("start", None), given.pop("missing", None)
-        problem = pose(observed, psf, missing, self.boundary, fused)
+        problem = pose(observed, psf, missing, self.boundary, untracked)
         search = self._backtracking
         if search is not None and "alpha" in given:
             raise ValueError("backtracking chooses alpha; leave out one of them")
         margin = (0.99 if search is None else search.epsilon) if self._variable_metric else None
         plan = self.steps.plan(problem.data, self._regularizers(self.iterations), given, margin)
+        # Only a PSF's data term is known to hold nothing that is tracked.
+        recycling = untracked and resumed is None and not isinstance(psf, LinearOperator)
         algorithm = Algorithm(
             problem.data,
             self.inner_iterations,
@@ -153,8 +166,16 @@ class Solver(nn.Module):
             self._safeguarded,
             fused,
             search,
+            self._buffered_tv(problem.data.start) if recycling else None,
         )
         return Driver(problem, algorithm, plan), start
+
+    def _buffered_tv(self, like: Tensor) -> Callable[..., Any] | None:
+        if self._variable_metric or not isinstance(self.regularizer, TV):
+            return None
+        from pnpd_torch.kernels.tv_arrays import Forward
+
+        return Forward(like, *self.regularizer._kernel_options(like, self.inner_iterations), False)
 
     def forward(self, observed: Tensor, psf: Operator, **options: Unpack[CallOptions]) -> Tensor:
         """Restore `observed`. The result has its shape, dtype and device.
@@ -199,7 +220,9 @@ class Solver(nn.Module):
         """
         if tolerance is not None:
             tolerance = check_number("tolerance", tolerance, zero=True)
-        driver, start = self._prepare(observed, psf, options)
+        if state is not None and not isinstance(state, State):
+            raise TypeError(f"state must be what run() returned, not {type(state).__name__}")
+        driver, start = self._prepare(observed, psf, options, state._iterate if state else ())
         if state is not None and start is not None:
             raise ValueError("state and start both say where to begin; leave out one of them")
         first = driver.state(driver.init(start), 0, 0.0) if state is None else driver.resume(state)

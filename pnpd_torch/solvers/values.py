@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from pnpd_torch.batches import Scalar
+from pnpd_torch.kernels.dispatch import is_untracked
 from pnpd_torch.validation import check_number, is_readable
 
 Spec = float | Sequence[float] | Tensor | np.ndarray | Callable[[int], float]
@@ -59,7 +60,7 @@ class Values(nn.Module):
         text = f"{values[0]:.3g}" + (f" … {values[-1]:.3g}" if len(set(values)) > 1 else "")
         return text + ", relative" * self.relative
 
-    def forward(self, like: Tensor) -> Sequence[Scalar]:
+    def for_call(self, like: Tensor) -> Sequence[Scalar]:
         return self.start
 
     def read(self) -> Tensor:
@@ -87,13 +88,15 @@ class LearnedValues(Values):
         share = start / self.ceiling
         return (start * factor / (1 - share + share * factor)).clamp(max=self.ceiling)
 
-    def forward(self, like: Tensor) -> Sequence[Scalar]:
+    def for_call(self, like: Tensor) -> Sequence[Scalar]:
         if is_readable(self.offset) and self.offset.isnan().any():
             raise ValueError(
                 "training has left NaN in the solver's schedule; go back to a checkpoint, and look "
                 "for NaN in the loss and its data"
             )
-        return self._values(self.offset.to(like)).unbind()
+        values = self._values(self.offset.to(like))
+        # Arithmetic on tiny tensors would slow a small iteration.
+        return values.tolist() if values.is_cpu and is_untracked(values) else values.unbind()
 
     def read(self) -> Tensor:
         return self._values(self.offset.detach().cpu().double())

@@ -1,0 +1,45 @@
+"""The arrays that kernels work on."""
+
+import math
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from pnpd_torch.batches import Scalar
+
+_LINE = 16  # float32 values in a cache line
+
+
+def array(tensor: Tensor) -> NDArray:
+    """The tensor's memory, or a copy of it where it is not contiguous."""
+    return tensor.contiguous().numpy(force=True)
+
+
+def array_dtype(tensor: Tensor) -> np.dtype:
+    return np.dtype(np.float64 if tensor.dtype == torch.float64 else np.float32)
+
+
+def whole_lines(length: int) -> int:
+    return -(-length // _LINE) * _LINE
+
+
+def scratch(shape: Sequence[int], dtype: np.dtype) -> NDArray:
+    """Zeros, with rows lengthened so that each starts on a cache line.
+
+    A vector that straddles two lines takes twice as long to load. NumPy's memory is not aligned
+    that far, and torch's is.
+    """
+    rows = (*shape[:-1], whole_lines(shape[-1]))
+    memory = torch.empty(math.prod(rows) * dtype.itemsize, dtype=torch.uint8, device="cpu").numpy()
+    memory.fill(0)
+    return memory.view(dtype).reshape(rows)
+
+
+def table(values: Iterable[Scalar], out: NDArray) -> NDArray:
+    """Fill `out` with a row for each value and a column for each image of the batch."""
+    for row, value in enumerate(values):
+        out[row] = array(value) if isinstance(value, Tensor) else value
+    return out
