@@ -9,12 +9,10 @@ images, which favours them: on a grid in steps of √2 in ν and in λν, the se
 the eight neighbours is better.
 """
 
-import itertools
 import subprocess
 import sys
 import tempfile
 import time
-from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +20,7 @@ import torch
 from PIL import Image
 from torch import Tensor
 
+from benchmarks.search import climb
 from benchmarks.timing import table
 from pnpd_torch import PNPD, DivergenceError, Solver, blur, load_model, stack_psfs
 
@@ -75,19 +74,15 @@ def best_fixed(iterations: int, inner: int, cases: list[Case]) -> tuple[float, s
         nu, weight = 0.02 * 2 ** (point[0] / 2), 7e-4 * 2 ** (point[1] / 2)
         return weight / nu, nu
 
-    @cache
     def quality(point: tuple[int, int]) -> float:
         try:
             return mean_psnr(PNPD(iterations, *setting(point), inner_iterations=inner), cases)
         except DivergenceError:
             return -np.inf
 
-    point, best = None, (0 if iterations < 20 else 5, 0)  # a long run does best with a larger ν
-    while best != point:
-        point = best
-        around = itertools.product(*[(index, index - 1, index + 1) for index in point])
-        best = max(around, key=quality)
-    return quality(best), "λ = {:.2g}, ν = {:.2g}".format(*setting(best))
+    start = (0 if iterations < 20 else 5, 0)  # a long run does best with a larger ν
+    best, score = climb(quality, start)
+    return score, "λ = {:.2g}, ν = {:.2g}".format(*setting(best))
 
 
 def measure(data: Path | None, quick: bool) -> str:
