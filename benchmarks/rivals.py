@@ -74,7 +74,7 @@ def deepinv_pdcp(iterations: int, lam: float, step: float) -> Restore:
 
 
 def pyproximal_primal_dual(iterations: int, lam: float, step: float) -> Restore:
-    """Chambolle–Pock on PyLops's gradient. The library has no exact prox of a 2D blur; this adds one."""
+    """Chambolle–Pock on PyLops's gradient, with an exact prox of the blur added."""
     import pylops
     import pyproximal
 

@@ -1,3 +1,5 @@
+from .files.models import load_model as load_model
+from .files.models import save_model as save_model
 from .operators.blur import blur as blur
 from .operators.linear import LinearOperator as LinearOperator
 from .operators.psfs import disk_psf as disk_psf
@@ -7,9 +9,11 @@ from .operators.psfs import stack_psfs as stack_psfs
 from .regularizers.base import Regularizer as Regularizer
 from .regularizers.bounds import Bounds as Bounds
 from .regularizers.denoiser import Denoiser as Denoiser
+from .regularizers.filters import FilterBank as FilterBank
 from .regularizers.sparsity import L1 as L1
 from .regularizers.sparsity import WaveletL1 as WaveletL1
 from .regularizers.tv import TV as TV
+from .restore.api import deblur as deblur
 from .schedules import BootstrapSchedule as BootstrapSchedule
 from .schedules import DecreasingSchedule as DecreasingSchedule
 from .schedules import IncreasingSchedule as IncreasingSchedule
@@ -25,7 +29,3 @@ from .solvers.thresholding import ISTA as ISTA
 from .solvers.thresholding import ITTA as ITTA
 from .solvers.watching import History as History
 from .solvers.watching import State as State
-from .files.models import load_model as load_model
-from .files.models import save_model as save_model
-from .regularizers.filters import FilterBank as FilterBank
-from .restore.api import deblur as deblur

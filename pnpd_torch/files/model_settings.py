@@ -31,7 +31,7 @@ _REGULARIZERS: dict[str, tuple[type, tuple[str, ...]]] = {
     "L1": (L1, ()),
     "WaveletL1": (WaveletL1, ("wavelet", "levels")),
     "Bounds": (Bounds, ("lower", "upper", "beside")),
-    "FilterBank": (FilterBank, ("filters", "size")),
+    "FilterBank": (FilterBank, ("filters", "size", "coupled")),
 }
 
 
@@ -148,7 +148,7 @@ def _build_regularizers(entries: list[Plain], tensors: Mapping[str, Tensor]) -> 
     table: list[nn.Module] = []
     for index, entry in enumerate(entries):
         kind, keys = _REGULARIZERS[entry["kind"]]
-        arguments = {key: entry[key] for key in keys}
+        arguments = {key: entry[key] for key in keys if key in entry}
         if arguments.get("beside") is not None:
             arguments["beside"] = table[arguments["beside"]]
         table.append(kind(**arguments))

@@ -11,10 +11,15 @@ from pnpd_torch.regularizers.base import Regularizer
 from pnpd_torch.validation import check_count
 
 
+def _cosines(size: int) -> Tensor:
+    """The orthonormal DCT, with a wave in each row."""
+    index = torch.arange(size, dtype=torch.float64, device="cpu")
+    return functional.normalize(torch.cos(math.pi * index[:, None] * (index + 0.5) / size), dim=1)
+
+
 def _cosine_filters(size: int) -> Tensor:
     """The DCT's filters from low to high, without the constant one; WᵀW ≤ I for any of them."""
-    index = torch.arange(size)
-    waves = functional.normalize(torch.cos(math.pi * index[:, None] * (index + 0.5) / size), dim=1)
+    index, waves = torch.arange(size, device="cpu"), _cosines(size)
     order = (index[:, None] ** 2 + index**2).flatten().argsort(stable=True)[1:]
     return torch.kron(waves, waves)[order].reshape(-1, size, size) / size
 
@@ -47,27 +52,36 @@ class FilterBank(Regularizer):
     Args:
         filters: how many filters, below size².
         size: their width and height.
+        coupled: filter the channels' mean and their differences, in place of each channel. The
+            differences are weak in a colour photograph, so fringes and colour noise go.
     """
 
-    def __init__(self, filters: int = 24, size: int = 5) -> None:
+    def __init__(self, filters: int = 24, size: int = 5, *, coupled: bool = False) -> None:
         super().__init__()
         self.filters, self.size = check_count("filters", filters), check_count("size", size, 2)
         if filters >= size * size:
             raise ValueError(f"filters must be below size² = {size * size}; raise size")
-        self.weight = nn.Parameter(_cosine_filters(size)[:filters].clone())
+        self.coupled = bool(coupled)
         mixing = (torch.eye(filters) + 1 / filters) * size * size / 8
+        self.weight = nn.Parameter(_cosine_filters(size)[:filters].to(mixing, copy=True))
         self.log_mixing = nn.Parameter(mixing.log())
 
     def extra_repr(self) -> str:
-        return f"filters={self.filters}, size={self.size}"
+        return f"filters={self.filters}, size={self.size}, coupled={self.coupled}"
 
     def _kernels(self, like: Tensor) -> Tensor:
         """(filters, 1, size, size), laid out so that conv2d puts the filters last in memory."""
         kernels = self.weight - self.weight.mean(dim=(1, 2), keepdim=True)
         return kernels.to(like)[..., None].permute(0, 3, 1, 2)
 
+    def _rotate(self, image: Tensor, *, back: bool) -> Tensor:
+        if not self.coupled or image.shape[1] == 1:
+            return image
+        basis = _cosines(image.shape[1]).to(image)
+        return ((basis.T if back else basis) @ image.flatten(2)).to(image.dtype).view_as(image)
+
     def forward(self, image: Tensor) -> Tensor:
-        planes = image.flatten(0, 1)[:, None]
+        planes = self._rotate(image, back=False).flatten(0, 1)[:, None]
         for axis in (3, 2):
             planes = planes.index_select(axis, _wrapped(image.shape[axis], self.size, image))
         maps = functional.conv2d(planes, self._kernels(image))
@@ -80,7 +94,7 @@ class FilterBank(Regularizer):
             shape[axis] = dual.shape[axis + 1]
             places = _wrapped(shape[axis], self.size, dual)
             planes = planes.new_zeros(shape).index_add(axis, places, planes)
-        return planes.view(*dual.shape[:2], *dual.shape[3:])
+        return self._rotate(planes.view(*dual.shape[:2], *dual.shape[3:]), back=True)
 
     def norm_squared(self, dimensions: int) -> Tensor:
         if dimensions != 2:

@@ -48,7 +48,7 @@ def _power(psf: Tensor, side: int) -> Tensor:
 
 
 def psf_features(psf: Tensor) -> Tensor:
-    """The logarithms of the mean of |Ĥ|², of the share of frequencies that pass, and of the width."""
+    """The logarithms of the mean of |Ĥ|², the share of frequencies that pass, and the width."""
     power = _power(psf, _SEGMENT if psf.ndim == 4 else _SEGMENT // 4)
     passed = [(power / (power + threshold)).mean() for threshold in (1e-1, 1e-2, 1e-3, 1e-4)]
     light = psf.abs().sum(dim=(0, 1))

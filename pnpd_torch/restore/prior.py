@@ -43,7 +43,7 @@ class Prior(nn.Module):
 
     def __init__(self, name: str) -> None:
         super().__init__()
-        self.regularizer: Regularizer = TV() if name == "tv" else FilterBank()
+        self.regularizer: Regularizer = TV() if name == "tv" else FilterBank(coupled=True)
         self.iterations, self.inner_iterations = (12, 3) if name == "tv" else (14, 1)
         self.network = Perceptron(4 + PSF_FEATURES, 32, 5 * (1 + self.iterations))
 

@@ -48,6 +48,7 @@ SOLVERS = {
     "FISTA": lambda: FISTA(4, 1e-2, regularizer=WaveletL1("haar", 2), learnable=["gamma"]),
     "ITTA": lambda: ITTA(3, 1e-2, 0.3, learnable=True),
     "TV": lambda: PNPD(3, regularizer=TV(isotropic=False, coupled=True, spacing=(1, 2.5))),
+    "coupled filters": lambda: PNPD(3, regularizer=FilterBank(4, 3, coupled=True)),
     "nested": lambda: PNPD(3, regularizer=Bounds(0.1, beside=FilterBank(4, 3))),
     "list": lambda: PNPD(3, regularizer=[FilterBank(1, 3), L1(), FilterBank(1, 2)]),
     "frozen list": lambda: PNPD(2, regularizer=[FilterBank(3, 3), FilterBank(3, 3)]).freeze(2),

@@ -7,20 +7,18 @@ import numba
 import numpy as np
 import pytest
 
-from pnpd_torch.kernels.compilation import launch
-
 SOURCE = """
-from pnpd_torch.kernels.compilation import kernel
+from pnpd_torch.kernels.compilation import Kernel
 
-@kernel
-def mark(workers, out):
-    out[0] = 7
+@Kernel
+def mark(worker, workers, arguments):
+    arguments[0][0][worker] = 7
 """
 
 
 @pytest.fixture
 def run_kernel(tmp_path, monkeypatch):
-    """Import a tiny kernel afresh from `tmp_path`, run it, and return it."""
+    """Import a tiny kernel afresh from `tmp_path`, run it, and count its loads from disk."""
     monkeypatch.setattr(numba.config, "CACHE_DIR", "")
     for name in ("HOME", "XDG_CACHE_HOME"):
         monkeypatch.setenv(name, str(tmp_path / "home"))
@@ -32,15 +30,14 @@ def run_kernel(tmp_path, monkeypatch):
         monkeypatch.setitem(sys.modules, "tiny", module)
         spec.loader.exec_module(module)
         out = np.zeros(1)
-        launch(module.mark, 1, out)
+        module.mark(1, out)
         assert out[0] == 7
-        return module.mark
+        return module.mark._compiled[out.dtype].cache_hits
 
     return run
 
 
 # A file in place of a folder stops even the superuser from writing there.
-@pytest.mark.filterwarnings("ignore::numba.NumbaPerformanceWarning")
 @pytest.mark.parametrize(
     ("blocked", "cached"),
     [([], True), (["__pycache__"], True), (["__pycache__", "home"], False)],
@@ -49,5 +46,5 @@ def run_kernel(tmp_path, monkeypatch):
 def test_a_kernel_is_cached_wherever_it_can_be(tmp_path, run_kernel, blocked, cached):
     for name in blocked:
         (tmp_path / name).touch()
-    assert not run_kernel().stats.cache_hits
-    assert bool(run_kernel().stats.cache_hits) == cached
+    assert not run_kernel()
+    assert bool(run_kernel()) == cached

@@ -30,6 +30,8 @@ CASES = {
     "volume": (PNPD, (2, 13, 26, 25), (3, 4, 3), {"regularizer": TV(spacing=(3, 1, 0.5))}),
     "coupled volume": (NPDIT, (2, 13, 26, 25), (3, 4, 3), {"regularizer": TV(coupled=True)}),
     "NPDIT": (NPDIT, (131, 127), (5, 4), {}),
+    "even width": (PNPD, (2, 1, 93, 90), (2, 1, 5, 4), {}),
+    "volume of even width": (NPDIT, (2, 13, 26, 26), (1, 2, 3, 4, 3), {}),
     "open": (PNPD, (2, 1, 85, 80), (5, 4), {"boundary": "open"}),
     "missing pixels": (PNPD, (131, 127), (5, 4), {}),
     "one row": (PNPD, (1, 16500), (1, 5), {}),
@@ -64,11 +66,30 @@ def test_results_and_gradients_agree_on_one_thread_and_on_two(case, set_threads)
 
 
 @pytest.mark.parametrize("threads", [1, 2])
-def test_the_kernels_follow_torchs_thread_count(threads, set_threads):
-    workers = []
+def test_the_kernels_follow_torchs_thread_count(threads, set_threads, monkeypatch):
+    counts, launch = set(), compilation.launch
+
+    def counting(address, workers, arguments):
+        counts.add(workers)
+        launch(address, workers, arguments)
+
+    monkeypatch.setattr(compilation, "launch", counting)
     set_threads(threads)
-    compilation.launch(workers.append, 10**6)
-    assert workers == [min(threads, numba.config.NUMBA_NUM_THREADS)]
+    PNPD(2)(*problem((132, 128)))
+    assert counts == {min(threads, numba.config.NUMBA_NUM_THREADS)}
+
+
+def test_reused_memory_reaches_neither_an_earlier_result_nor_a_watcher():
+    solver, (observed, psf) = PNPD(5, 0.02), problem((12, 14))
+    first = solver(observed, psf)
+    kept = first.clone()
+    solver(1 - observed, psf)
+    assert torch.equal(first, kept)
+    states = []
+    solver.run(observed, psf, callback=states.append)
+    assert_same(
+        [state.image for state in states[1:]], [PNPD(n, 0.02)(observed, psf) for n in range(1, 6)]
+    )
 
 
 class Recorder(TorchDispatchMode):
@@ -108,15 +129,18 @@ def test_every_operator_passes_opcheck(method):
 
 @pytest.mark.parametrize("backend", ["torch", "fused"])
 @pytest.mark.parametrize("method", [NPD, PNPD])
-def test_an_iteration_costs_one_real_fft_pair(method, backend):
+@pytest.mark.parametrize("width", [11, 12])
+def test_an_iteration_costs_one_real_fft_pair(method, backend, width):
     def transforms(iterations):
-        solver, data = method(iterations, backend=backend), problem()
+        solver, data = method(iterations, backend=backend), problem((9, width))
         with profile() as profiler:
             solver(*data)
         names = [event.name for event in profiler.events()]
         return torch.tensor([names.count(f"aten::_fft_{kind}") for kind in ("r2c", "c2r", "c2c")])
 
-    assert (transforms(7) - transforms(2)).tolist() == [5, 5, 0]
+    # The fused inverse of an even width is a complex transform of half that width.
+    packed = backend == "fused" and width % 2 == 0
+    assert (transforms(7) - transforms(2)).tolist() == ([5, 0, 5] if packed else [5, 5, 0])
 
 
 def test_one_solver_serves_several_threads_at_once(set_threads):

@@ -48,3 +48,13 @@ def test_a_mask_with_nothing_missing_changes_nothing():
 def test_a_picture_with_nothing_observed_comes_back_black():
     observed, psf = problem((4, 5, 7), (2, 3, 3))
     assert not PNPD(3)(observed, psf, missing=torch.tensor(True)).any()
+
+
+def test_the_tolerance_looks_at_the_picture_and_not_at_its_margin():
+    solver, (observed, psf) = PNPD(3, 0.02, boundary="open"), problem((12, 14))
+    states = []
+    solver.run(observed, psf, callback=states.append)
+    before, after = (state.image for state in states[-2:])
+    assert float(states[-1].relative_change) == pytest.approx(
+        float((after - before).norm() / after.norm())
+    )

@@ -1,0 +1,111 @@
+"""The shipped models, on pictures that they were not trained on."""
+
+from importlib import resources
+
+import numpy as np
+import pytest
+import torch
+from skimage import data
+
+from benchmarks.pictures import photograph, psnr
+from pnpd_torch import deblur, disk_psf, gaussian_psf, motion_psf
+from pnpd_torch.restore.statistics import measure
+from tests.restore import scenes
+
+CAMERA = data.camera()[70:230, 160:320] / 255
+MOTION = motion_psf(11, 30).numpy()
+each_prior = pytest.mark.parametrize("prior", ["tv", "learned"])
+
+
+def case(psf=MOTION, noise=0.01, scene=CAMERA):
+    return photograph(scene, psf, noise, np.random.default_rng(0))
+
+
+def test_the_weights_are_under_200_kb_together():
+    files = list((resources.files("pnpd_torch.restore") / "weights").iterdir())
+    assert len(files) == 3
+    assert sum(len(file.read_bytes()) for file in files) < 200_000
+
+
+@pytest.mark.parametrize("noise", [0.005, 0.02, 0.08])
+@pytest.mark.parametrize(
+    "psf", [MOTION, gaussian_psf(1.5), disk_psf(4)], ids=["motion", "gaussian", "disk"]
+)
+def test_the_noise_is_estimated_within_15_percent(psf, noise):
+    _, observed = case(psf, noise, 0.2 + 0.6 * CAMERA)
+    statistics = measure(torch.tensor(observed)[None, None], torch.as_tensor(psf)[None, None], None)
+    assert statistics.noise == pytest.approx(noise, rel=0.15)
+
+
+@pytest.mark.parametrize("noise", [0.01, 0.05])
+def test_tv_keeps_up_with_a_grid_search_and_the_learned_prior_beats_it(noise):
+    truth, observed = case(noise=noise)
+    grid = np.geomspace(0.3, 3, 7) * noise
+    best = max(psnr(deblur(observed, MOTION, lam=lam, iterations=30), truth) for lam in grid)
+    assert psnr(deblur(observed, MOTION), truth) > best - 0.3
+    assert psnr(deblur(observed, MOTION, prior="learned"), truth) > best
+
+
+@each_prior
+@pytest.mark.parametrize("noise", [0, 0.1])
+@pytest.mark.parametrize("psf", [gaussian_psf(0.7, 3), disk_psf(16)], ids=["small", "large"])
+def test_a_blurred_picture_comes_back_better(prior, psf, noise):
+    truth, observed = case(psf, noise)
+    assert psnr(deblur(observed, psf, prior=prior), truth) > psnr(observed, truth) + 1
+
+
+@each_prior
+def test_a_clean_picture_with_a_psf_of_one_pixel_is_left_alone(prior):
+    assert psnr(deblur(CAMERA, np.ones((1, 1)), prior=prior), CAMERA) > 40
+
+
+@each_prior
+@pytest.mark.parametrize("factor", [0.9, 1.1])
+def test_a_psf_of_the_wrong_width_still_helps(prior, factor):
+    truth, observed = case(disk_psf(5), 0.003)
+    assert psnr(deblur(observed, disk_psf(5 * factor), prior=prior), truth) > psnr(observed, truth)
+
+
+@each_prior
+def test_coupled_colour_beats_channel_by_channel(prior):
+    truth, observed = case(noise=0.02, scene=data.chelsea()[80:180, 120:220] / 255)
+    apart = deblur(observed.transpose(2, 0, 1), MOTION, prior=prior).transpose(1, 2, 0)
+    assert psnr(deblur(observed, MOTION, -1, prior), truth) > psnr(apart, truth)
+
+
+@each_prior
+def test_the_result_follows_the_scale_of_the_input(prior):
+    _, observed = case(scene=CAMERA[:64, :64])
+    plain = deblur(observed, MOTION, prior=prior)
+    for factor in (1e-6, 1e6):
+        scaled = deblur(factor * observed, MOTION, prior=prior)
+        np.testing.assert_allclose(scaled / factor, plain, atol=1e-4)
+    twelve_bits = deblur(np.round(4095 * observed).astype(np.uint16), MOTION, prior=prior)
+    np.testing.assert_allclose(twelve_bits / 4095, plain.clip(0), atol=5e-3)
+
+
+@each_prior
+def test_more_strength_and_more_noise_give_a_smoother_picture(prior):
+    _, observed = case(scene=CAMERA[:80, :80])
+
+    def roughness(**options):
+        return np.abs(np.diff(deblur(observed, MOTION, prior=prior, **options))).mean()
+
+    assert roughness(strength=0.5) > roughness() > roughness(strength=2)
+    assert roughness(noise=0.005) > roughness() > roughness(noise=0.02)
+
+
+@each_prior
+@pytest.mark.parametrize("level", [0.0, 0.4])
+def test_a_flat_picture_stays_flat(prior, level):
+    flat = np.full((20, 24), level, np.float32)
+    np.testing.assert_allclose(deblur(flat, MOTION, prior=prior), flat, atol=1e-6)
+
+
+def test_tv_keeps_up_with_a_grid_search_on_a_volume():
+    psf = np.multiply.outer([1, 4, 6, 4, 1], scenes.GAUSSIAN) / 16
+    truth, observed = scenes.photograph((20, 48, 48), psf, noise=0.02)
+    best = max(
+        psnr(deblur(observed, psf, lam=lam, iterations=12), truth) for lam in (0.003, 0.01, 0.03)
+    )
+    assert psnr(deblur(observed, psf), truth) > best - 0.3
