@@ -21,8 +21,8 @@ def test_a_benchmark_makes_its_table(name, tmp_path, monkeypatch):
     ("rival", "setting"),
     [
         (rivals.split_bregman, 0.05),
-        (rivals.deepinv_pdcp, 5.0),
-        (rivals.pyproximal_primal_dual, 5.0),
+        (rivals.deepinv_pdcp, 1.0),
+        (rivals.pyproximal_primal_dual, 1.0),
     ],
 )
 def test_a_rival_converges_to_our_minimiser(rival, setting):

@@ -52,7 +52,7 @@ def deblur(
         psf: (h, w) or (d, h, w), centred at size // 2; or one for each channel, as (1, C, h, w) or
             (1, C, d, h, w). It is scaled to sum 1.
         channel_axis: the axis of the colour channels, which are restored together.
-        prior: "tv", or "learned", which is better on photographs and slower.
+        prior: "tv", or "learned", which is better on photographs, slower, and only for 2D.
         strength: above 1 gives a smoother result, below 1 a sharper and noisier one.
         noise: the noise's standard deviation in the units of `image`, in place of the estimate.
         lam: run the paper's solver with this fixed λ. It applies to floats as they are, and to

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -26,6 +26,9 @@ from pnpd_torch.validation import check_choice, check_count, check_number
 
 _ITERATIONS = {"pnpd": 50, "npdit": 50, "npd": 200}
 _PAPER_NU = 0.1
+_VOLUME_ITERATIONS = 30
+# The rule of thumb is where training starts. A solver that runs to its limit wants a smaller λ.
+_SHARE_OF_THE_RULE = 0.7
 
 
 @dataclass(frozen=True)
@@ -156,9 +159,10 @@ def _fixed_plan(request: Request, statistics: Statistics, psf: Tensor, unit: flo
     lam, nu, reason = request.lam, request.nu or _PAPER_NU, ""
     if lam is None:
         plain, usual_nu, power = rule_of_thumb(_conditions(request, statistics, psf))
-        nu = request.nu or max(float(usual_nu), 0.01)
+        nu = request.nu or max(float(usual_nu), _PAPER_NU)
         weight = float(typical_eigenvalue(nu, power)) if request.method == "pnpd" else 1.0
-        lam = float(plain) / weight * statistics.scale / unit * _channel_factor(statistics)
+        lam = _SHARE_OF_THE_RULE * float(plain) / weight
+        lam *= statistics.scale / unit * _channel_factor(statistics)
         reason = f" for {_noise_text(request, statistics)}"
     solver = _fixed_solver(request, lam, nu)
     summary = f"{type(solver).__name__} with TV, {solver.iterations} iterations, "
@@ -167,14 +171,12 @@ def _fixed_plan(request: Request, statistics: Statistics, psf: Tensor, unit: flo
 
 
 def _trained_plan(request: Request, statistics: Statistics, psf: Tensor) -> Plan:
-    prior, regularizer = shipped_prior(request.prior), shipped_prior(request.prior).regularizer
-    values = prior(_conditions(request, statistics, psf))
+    prior = shipped_prior(request.prior)
+    regularizer, values = prior.regularizer, prior(_conditions(request, statistics, psf))
     if request.prior == "tv":
         regularizer = _total_variation(request.spacing)
         values["lam"] *= _channel_factor(statistics)
-    elif psf.ndim == 5:
-        raise ValueError("prior='learned' is for 2D pictures; use prior='tv' with a 3D PSF")
-    values["beta"] /= regularizer.norm_squared(psf.ndim - 2)
+    values["beta"] /= regularizer.norm_squared(2)
     summary = (
         f"PNPD with the {request.prior} prior, {prior.iterations} iterations "
         f"for {_noise_text(request, statistics)}, strength {request.strength:g}, "
@@ -207,4 +209,9 @@ def choose(request: Request, statistics: Statistics, psf: Tensor, unit: float) -
         return Plan(solver, {}, psf, 0.0, unit, f"{summary}, {request.boundary} boundary")
     if request.fixed:
         return _fixed_plan(request, statistics, psf, unit)
-    return _trained_plan(request, statistics, psf)
+    if psf.ndim == 4:
+        return _trained_plan(request, statistics, psf)
+    if request.prior != "tv":
+        raise ValueError("prior='learned' is for 2D pictures; use prior='tv' with a 3D PSF")
+    # The schedule that was trained on pictures is too bold for a volume, which is mostly rim.
+    return _fixed_plan(replace(request, iterations=_VOLUME_ITERATIONS), statistics, psf, unit)

@@ -106,6 +106,6 @@ def test_tv_keeps_up_with_a_grid_search_on_a_volume():
     psf = np.multiply.outer([1, 4, 6, 4, 1], scenes.GAUSSIAN) / 16
     truth, observed = scenes.photograph((20, 48, 48), psf, noise=0.02)
     best = max(
-        psnr(deblur(observed, psf, lam=lam, iterations=12), truth) for lam in (0.003, 0.01, 0.03)
+        psnr(deblur(observed, psf, lam=lam, iterations=30), truth) for lam in (0.003, 0.01, 0.03)
     )
     assert psnr(deblur(observed, psf), truth) > best - 0.3
