@@ -1,8 +1,9 @@
 """One call with nothing tuned: `deblur` on a megapixel, and the whole `pnpd deblur` process.
 
-The picture is scikit-image's `camera`, mirrored out to 1000², with a generated shake PSF of 21
-pixels and 1% noise. `richardson_lucy` gets a mirrored margin, which spares it its black border, and
-the number of iterations that is best against the truth.
+Each picture has 1% noise. The first is scikit-image's `camera`, mirrored out to 1000², with a
+generated shake PSF of 21 pixels. With the data, the second is the first four 512² images of Set12
+side by side, with Levin's first kernel. `richardson_lucy` gets a mirrored margin, which spares it
+its black border, and the number of iterations that is best against the truth.
 
 The process restores a 256² PNG, after a first run has filled the caches.
 """
@@ -26,40 +27,56 @@ from pnpd_torch.learning.random_psfs import random_psf
 
 EXTENT = 21
 
+Case = tuple[np.ndarray, np.ndarray, np.ndarray]
 
-def _case(side: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+
+def _camera(side: int) -> Case:
     rng, size = np.random.default_rng(0), side + EXTENT - 1
     psf = random_psf("shake", EXTENT, rng).numpy()
     scene = np.pad(camera() / 255, (0, size), "symmetric")[:size, :size]
     return *photograph(scene, psf, 0.01, rng), psf
 
 
-def _call(side: int, repeats: int) -> str:
-    truth, observed, psf = _case(side)
+def _set12(data: Path) -> Case:
+    images = (np.asarray(Image.open(file)) / 255 for file in sorted(data.glob("set12/*.png")))
+    large = [image for image in images if len(image) == 512]
+    with np.load(data / "levin_kernels.npz") as kernels:
+        psf = kernels["k1"].astype(np.float32)
+    return *photograph(np.block([large[:2], large[2:4]]), psf, 0.01, np.random.default_rng(0)), psf
+
+
+def _call(name: str, case: Case, repeats: int) -> str:
+    truth, observed, psf = case
 
     def lucy(iterations: int) -> np.ndarray:
         restored = richardson_lucy(np.pad(observed, EXTENT, "symmetric"), psf, iterations)
         return restored[EXTENT:-EXTENT, EXTENT:-EXTENT]
 
-    (count,), _ = climb(lambda point: psnr(lucy(max(point[0], 1)), truth), (12,))
+    def best_near(start: int, stride: int) -> int:
+        def count(point: tuple[int, ...]) -> int:
+            return max(start + stride * point[0], 1)
+
+        return count(climb(lambda point: psnr(lucy(count(point)), truth), (0,))[0])
+
+    count = best_near(best_near(20, 5), 1)
     runs = {
         "`deblur`": partial(deblur, observed, psf),
         '`deblur(prior="learned")`': partial(deblur, observed, psf, prior="learned"),
-        f"`richardson_lucy`, {count} iterations": partial(lucy, max(count, 1)),
+        f"`richardson_lucy`, {count} iterations": partial(lucy, count),
     }
     seconds, scores = (
         medians(runs, repeats),
         {name: psnr(run(), truth) for name, run in runs.items()},
     )
     rows = [
-        [name, f"{1e3 * s:.0f}", f"{s / seconds['`deblur`']:.1f}", f"{scores[name]:.2f}"]
-        for name, s in seconds.items()
+        [method, f"{1e3 * s:.0f}", f"{s / seconds['`deblur`']:.1f}", f"{scores[method]:.2f}"]
+        for method, s in seconds.items()
     ]
-    return table([f"{side}² pixels", "ms", "Over `deblur`", "PSNR, dB"], rows)
+    return table([f"{name}, {len(observed)}²", "ms", "Over `deblur`", "PSNR, dB"], rows)
 
 
 def _process(repeats: int) -> str:
-    _, observed, psf = _case(256)
+    _, observed, psf = _camera(256)
     with tempfile.TemporaryDirectory() as folder:
         Image.fromarray(np.round(255 * observed).astype(np.uint8)).save(Path(folder) / "in.png")
         Image.fromarray(np.round(255 * psf / psf.max()).astype(np.uint8)).save(
@@ -77,4 +94,8 @@ def _process(repeats: int) -> str:
 
 
 def measure(data: Path | None, quick: bool) -> str:
-    return f"{_call(48, 1) if quick else _call(1000, 9)}\n\n{_process(1 if quick else 9)}"
+    cases = {"`camera`": _camera(48 if quick else 1000)}
+    if data is not None and not quick:
+        cases["Set12"] = _set12(data)
+    repeats = 1 if quick else 7
+    return "\n\n".join([*(_call(*case, repeats) for case in cases.items()), _process(repeats)])

@@ -13,7 +13,7 @@ PICTURE_FEATURES = 35
 PSF_FEATURES = 6
 
 _SEGMENT = 128
-_MOST_SEGMENTS = 48
+_MOST_SEGMENTS = 24
 _BAND_EDGES = (0.015, 0.04, 0.09, 0.17, 0.3, 0.46, 1.0)  # cycles a pixel
 _FLOOR = 1e-9  # of the picture's variance; below it lies only rounding
 

@@ -92,7 +92,7 @@ class Request:
         holder = self.model or (shipped_prior(self.prior) if self.prior != "tv" else None)
         parts = [] if holder is None else holder.modules()
         filters = max((part.filters for part in parts if isinstance(part, FilterBank)), default=0)
-        return 4 * (16 + 2 * dimensions + 6 * filters)
+        return 4 * (16 + 2 * dimensions + 2 * filters)
 
 
 @dataclass(frozen=True)
@@ -119,16 +119,11 @@ class Plan:
     ) -> Tensor:
         """Restore a (B, C, *spatial) picture or tile. `callback` follows each iteration."""
         standard = (observed - self.offset).div_(self.scale)
+        options = {"missing": missing, **self.values}
         if callback is None:
-            restored = self.solver(standard, self.psf, missing=missing, **self.values)
+            restored = self.solver(standard, self.psf, **options)
         else:
-            restored = self.solver.run(
-                standard,
-                self.psf,
-                callback=lambda state: callback() if state.iteration else None,
-                missing=missing,
-                **self.values,
-            ).image
+            restored = self.solver._restore(standard, self.psf, options, callback)
         return restored.mul_(self.scale).add_(self.offset)
 
 

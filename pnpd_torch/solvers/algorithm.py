@@ -60,8 +60,10 @@ class Algorithm:
     safeguarded: bool
     fused: bool
     backtracking: Backtracking | None
+    owns_iterates: bool
+    """Nothing looks at an iterate once the next is made, so its memory may be used again."""
     buffered_tv: Callable[[Tensor, Tensor, Tensor, Sequence[Scalar]], Triple] | None = None
-    """`tv_step` on memory that it reuses, for a call whose iterates nothing else holds on to."""
+    """`tv_step` on such memory, for a call that nothing tracks."""
 
     def init(self, start: Tensor, settings: Settings) -> Iterate:
         """u₀ = u₋₁ = start, v₀ = 0."""
@@ -117,8 +119,9 @@ class Algorithm:
             adjoint, dual, _ = self._fused(inner, dual, inner, settings, split=True)
             return dual, adjoint
         regularizer, step = settings.regularizer, settings.beta / settings.alpha
-        ascended = dual + regularizer(spread(step, inner) * inner)
-        dual = regularizer.prox_conjugate(ascended, spread(step, dual), spread(settings.lam, dual))
+        scaled, lam = spread(step, inner) * inner, spread(settings.lam, dual)
+        if not (self.owns_iterates and regularizer._update_in_place(dual, scaled, lam)):
+            dual = regularizer.prox_conjugate(dual + regularizer(scaled), spread(step, dual), lam)
         return dual, regularizer.adjoint(dual)
 
     def _fused(

@@ -67,10 +67,19 @@ class Driver:
             iterate = iterate._replace(pull=None)
         return self.algorithm.step(iterate, settings, n)
 
-    def advance(self, iterate: Iterate, begin: int, end: int, checkpointed: bool) -> Iterate:
+    def advance(
+        self,
+        iterate: Iterate,
+        begin: int,
+        end: int,
+        checkpointed: bool,
+        tick: Callable[[], None] | None = None,
+    ) -> Iterate:
         if not checkpointed or end - begin <= _SEGMENTS:
             for n in range(begin, end):
                 iterate = self.step(iterate, n)
+                if tick is not None:
+                    tick()
             return iterate
         length = -(-(end - begin) // _SEGMENTS)
         for first in range(begin, end, length):

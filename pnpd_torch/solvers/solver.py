@@ -156,8 +156,9 @@ class Solver(nn.Module):
             raise ValueError("backtracking chooses alpha; leave out one of them")
         margin = (0.99 if search is None else search.epsilon) if self._variable_metric else None
         plan = self.steps.plan(problem.data, self._regularizers(self.iterations), given, margin)
+        owns = resumed is None and search is None and not self._checkpointed()
         # Only a PSF's data term is known to hold nothing that is tracked.
-        recycling = untracked and resumed is None and not isinstance(psf, LinearOperator)
+        buffered = owns and untracked and not isinstance(psf, LinearOperator)
         algorithm = Algorithm(
             problem.data,
             self.inner_iterations,
@@ -166,9 +167,13 @@ class Solver(nn.Module):
             self._safeguarded,
             fused,
             search,
-            self._buffered_tv(problem.data.start) if recycling else None,
+            owns,
+            self._buffered_tv(problem.data.start) if buffered else None,
         )
         return Driver(problem, algorithm, plan), start
+
+    def _checkpointed(self) -> bool:
+        return self.checkpoint and torch.is_grad_enabled()
 
     def _buffered_tv(self, like: Tensor) -> Callable[..., Any] | None:
         if self._variable_metric or not isinstance(self.regularizer, TV):
@@ -192,9 +197,18 @@ class Solver(nn.Module):
         Raises:
             DivergenceError: if the iterates blow up.
         """
+        return self._restore(observed, psf, options, None)
+
+    def _restore(
+        self,
+        observed: Tensor,
+        psf: Operator,
+        options: Mapping[str, Any],
+        tick: Callable[[], None] | None,
+    ) -> Tensor:
+        """`tick` follows each iteration. It sees no state, so the run is as fast as without."""
         driver, start = self._prepare(observed, psf, options)
-        checkpointed = self.checkpoint and torch.is_grad_enabled()
-        iterate = driver.advance(driver.init(start), 0, self.iterations, checkpointed)
+        iterate = driver.advance(driver.init(start), 0, self.iterations, self._checkpointed(), tick)
         driver.check(iterate, self.iterations)
         result = driver.problem.to_caller(driver.plan[-1].regularizer.finish(iterate.current))
         # The backward pass needs the last iterate, and the next layer may work in place.
