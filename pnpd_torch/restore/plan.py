@@ -133,12 +133,19 @@ def _total_variation(spacing: Sequence[float] | None) -> TV:
     return TV(coupled=True, spacing=relative)
 
 
+def _added_noise(statistics: Statistics, power: float) -> float:
+    """A PSF that blurs little passes the scene's own grain, which the estimate takes for noise."""
+    grain = 0.5 * power * statistics.rms_gradient
+    return math.sqrt(max(statistics.noise**2 - grain**2, statistics.noise**2 / 2))
+
+
 def _conditions(request: Request, statistics: Statistics, psf: Tensor) -> Tensor:
-    noise = statistics.noise if request.noise is None else request.noise
+    features, noise = psf_features(psf.cpu().float()).float(), request.noise
+    if noise is None:
+        noise = _added_noise(statistics, power=math.exp(features[0]))
     errors = [request.strength * level for level in (noise, statistics.misfit)]
     levels = [*errors, statistics.mean_gradient, statistics.rms_gradient]
     logarithms = [math.log(max(level / statistics.scale, 1e-12)) for level in levels]
-    features = psf_features(psf.cpu().float()).float()
     return conditions(features.new_tensor(logarithms), features)
 
 
@@ -183,8 +190,11 @@ def _trained_plan(request: Request, statistics: Statistics, psf: Tensor) -> Plan
 
 
 def _channel_factor(statistics: Statistics) -> float:
-    """Coupled TV counts an edge in C channels √C times, where the data term counts it C times."""
-    return math.sqrt(statistics.channels)
+    """Coupled TV counts an edge in C channels √C times, where the data term counts it C times.
+
+    But channels that share their edges need less smoothing, so λ grows more slowly than that.
+    """
+    return statistics.channels**0.25
 
 
 def _noise_text(request: Request, statistics: Statistics) -> str:

@@ -38,12 +38,18 @@ def test_the_noise_is_estimated_within_15_percent(psf, noise):
 
 
 @pytest.mark.parametrize("noise", [0.01, 0.05])
-def test_tv_keeps_up_with_a_grid_search_and_the_learned_prior_beats_it(noise):
-    truth, observed = case(noise=noise)
-    grid = np.geomspace(0.3, 3, 7) * noise
-    best = max(psnr(deblur(observed, MOTION, lam=lam, iterations=30), truth) for lam in grid)
-    assert psnr(deblur(observed, MOTION), truth) > best - 0.3
-    assert psnr(deblur(observed, MOTION, prior="learned"), truth) > best
+def test_on_average_tv_keeps_up_with_a_grid_search_and_the_learned_prior_beats_it(noise):
+    gains = []
+    for psf in (MOTION, gaussian_psf(1.5), disk_psf(4)):
+        truth, observed = case(psf, noise)
+        grid = np.geomspace(0.1, 3, 10) * noise
+        best = max(psnr(deblur(observed, psf, lam=lam, iterations=30), truth) for lam in grid)
+        gains.append(
+            [psnr(deblur(observed, psf, prior=p), truth) - best for p in ("tv", "learned")]
+        )
+    tv, learned = np.mean(gains, axis=0)
+    assert tv > -0.3
+    assert learned > 0.2
 
 
 @each_prior
