@@ -90,7 +90,7 @@ def _as_jpeg(case: Case, quality: int) -> Case:
     return case._replace(observed=np.asarray(Image.open(file), np.float32) / 255)
 
 
-def _oddities(side: int) -> Iterator[tuple[str, Case]]:
+def oddities(side: int) -> Iterator[tuple[str, Case]]:
     rng, scene = np.random.default_rng(7), bundled.camera()[60:, 120:][:side, :side] / 255
     shake = random_psf("shake", 15, rng)
     shapes = {
@@ -149,6 +149,6 @@ def _scale(side: int) -> str:
 
 def measure(data: Path | None, quick: bool) -> str:
     side = 40 if quick else 300
-    oddities = [[name, *(f"{s:.2f}" for s in _scores(case))] for name, case in _oddities(side)]
-    odd = table(["dB", "Input", "Best fixed TV", "`tv`", "`learned`"], oddities)
+    rows = [[name, *(f"{s:.2f}" for s in _scores(case))] for name, case in oddities(side)]
+    odd = table(["dB", "Input", "Best fixed TV", "`tv`", "`learned`"], rows)
     return "\n\n".join([_blurs(quick), odd, _colour(side), _scale(side)])

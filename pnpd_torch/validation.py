@@ -32,6 +32,11 @@ def check_count(name: str, value: object, least: int = 1) -> int:
 def check_number(name: str, value: object, *, zero: bool = False, most: float = math.inf) -> float:
     """A finite number above zero (or from zero on, with `zero`) and at most `most`."""
     if isinstance(value, Tensor) and value.numel() == 1:
+        if value.requires_grad:
+            raise ValueError(
+                f"{name} requires a gradient, which would be cut here; detach it, or give a "
+                "solver's call one tensor for all iterations, such as torch.stack(values)[None]"
+            )
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, not {type(value).__name__}")

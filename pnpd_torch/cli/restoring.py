@@ -95,7 +95,8 @@ def _deblur(pixels: Any, picture: Picture, psf: Psf, **options: Any) -> Any:
     first = [] if channel is None else [channel]
     order = first + [axis for axis in range(pixels.ndim) if axis not in first + last] + last
     pixels = pixels.transpose(order)
-    if "Z" in spatial and all(picture.spacing.get(name) for name in spatial):
+    uses_tv = options.get("model") is None and options.get("prior", "tv") == "tv"
+    if uses_tv and "Z" in spatial and all(picture.spacing.get(name) for name in spatial):
         options.setdefault("spacing", [picture.spacing[name] for name in spatial])
     if channel is None:
         restored = pnpd_torch.deblur(pixels, psf.values, **options)

@@ -14,7 +14,7 @@ from numba.core import event
 
 from pnpd_torch.kernels.threads import cached, launch
 
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     # Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning.
     "fastmath": {"contract", "reassoc", "nsz"},
     "error_model": "numpy",
@@ -25,7 +25,7 @@ _OPTIONS = {
 
 def routine(function: Callable[..., Any]) -> Any:
     """Compile a part of a kernel into its callers."""
-    options = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    options: Any = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     return numba.njit(**options, **_OPTIONS)(function)
 
 

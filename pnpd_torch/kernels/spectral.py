@@ -112,6 +112,11 @@ class FusedFilters:
         self._constants = (self._scalars, *_tables(tuple(shape), self._dtype), buffers)
         self._real = like.dtype
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """In a copy or a pickle of a `State`, the tensor and its view have come apart."""
+        vars(self).update(state)
+        self._packed_rows = self._rows(self._packed)
+
     def _rows(self, spectrum: Tensor) -> NDArray:
         values = array(spectrum)
         return values.reshape(*values.shape[:2], -1, values.shape[-1]).view(self._dtype)

@@ -11,6 +11,8 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+_intrinsic: Any = intrinsic  # its stubs do not drop the first argument
+
 # Below this many elements, waking a thread costs more than it saves.
 _ELEMENTS_PER_THREAD = 8192
 
@@ -31,7 +33,7 @@ def cached(decorator: Any, function: Callable[..., Any], *signature: Any, **opti
         return decorator(*signature, **options)(function)
 
 
-@intrinsic
+@_intrinsic
 def _address_of(_: Any, value: Any) -> Any:
     """&value, which holds until the calling function returns."""
 
@@ -42,7 +44,7 @@ def _address_of(_: Any, value: Any) -> Any:
     return numba.intp(value), build
 
 
-@intrinsic
+@_intrinsic
 def _call(_: Any, address: Any, worker: Any, workers: Any, pointer: Any) -> Any:
     """(*address)(worker, workers, pointer), as C would write it."""
 
@@ -55,15 +57,15 @@ def _call(_: Any, address: Any, worker: Any, workers: Any, pointer: Any) -> Any:
 
 
 def _in_turn(address: int, workers: int, arguments: tuple) -> None:
-    pointer = _address_of(arguments)  # type: ignore[call-arg]
+    pointer = _address_of(arguments)
     for worker in range(workers):
-        _call(address, worker, workers, pointer)  # type: ignore[call-arg]
+        _call(address, worker, workers, pointer)
 
 
 def _at_once(address: int, workers: int, arguments: tuple) -> None:
-    pointer = _address_of(arguments)  # type: ignore[call-arg]
+    pointer = _address_of(arguments)
     for worker in numba.prange(workers):
-        _call(address, worker, workers, pointer)  # type: ignore[call-arg]
+        _call(address, worker, workers, pointer)
 
 
 _serial = cached(numba.njit, _in_turn, nogil=True)

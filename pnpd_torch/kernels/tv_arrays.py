@@ -19,8 +19,8 @@ from pnpd_torch.kernels.tv_forward import tv_forward
 
 def _reach(shape: tuple[int, ...], weights: Sequence[float], dtype: np.dtype) -> NDArray:
     """For each trailing axis its weight at every pixel, zero where no neighbour lies ahead."""
-    reach = scratch((len(weights) * math.prod(shape),), dtype)[: len(weights) * math.prod(shape)]
-    reach = reach.reshape(len(weights), *shape)
+    size = len(weights) * math.prod(shape)
+    reach = scratch([size], dtype)[:size].reshape(len(weights), *shape)
     for axis, weight in enumerate(weights):
         reach[axis] = weight
         if axis - len(weights) >= -len(shape):
@@ -92,7 +92,7 @@ class Forward:
         (mean, new_dual), values = self._outputs[0], table(scalars, self._scalars)
         images = map(self._view, (point, dual, current, mean, new_dual))
         tv_forward(self._workers, *images, self._moved, values, *self._constants)
-        change = np.sqrt(np.add.reduce(self._moved_by_image, 1), dtype=values.dtype)
+        change = np.sqrt(np.add.reduce(self._moved_by_image, 1)).astype(values.dtype)
         return mean, new_dual, torch.from_numpy(change)
 
 

@@ -59,7 +59,7 @@ class DeblurModule(LightningModule):
         restored = self(observed, psf)
         planes = [image.flatten(0, 1).float().cpu().numpy() for image in (restored, sharp)]
         ssim = float(structural_similarity(*planes, data_range=1.0, channel_axis=0))
-        figures = {"val_psnr": _psnr(restored, sharp), "val_ssim": ssim}
+        figures: dict[str, Tensor | float] = {"val_psnr": _psnr(restored, sharp), "val_ssim": ssim}
         self.log_dict(figures, prog_bar=True, batch_size=len(sharp), sync_dist=True)
 
     def on_validation_epoch_end(self) -> None:

@@ -50,8 +50,10 @@ class PeriodicBlur(DataTerm):
         if self._inverse is not None and self._inverse[0] is preconditioner:
             return self._inverse[1]
         inverse = preconditioner.eigenvalues(self.power()).reciprocal().to(self.transfer.dtype)
-        # A checkpoint must find the same graph when it recomputes, so no graph is kept here.
-        if is_untracked(inverse):
+        # A checkpoint must find the same graph when it recomputes, so no graph is kept here. Nor is
+        # an inverse that has lost its graph, as under a callback's `no_grad`.
+        sources = self.transfer, *preconditioner[:2]
+        if is_untracked(inverse) and not any(getattr(s, "requires_grad", False) for s in sources):
             self._inverse = preconditioner, inverse
         return inverse
 
@@ -128,6 +130,6 @@ class MaskedBlur(PeriodicBlur):
         fused = self._fused
         blurred = fused.blur(spectrum) if fused else to_image(self.transfer * spectrum, self.shape)
         if fused and self.missing is None:
-            blurred[(..., *self.window)] = self.observed
+            blurred[slice(None), slice(None), *self.window] = self.observed
             return to_spectrum(blurred)
         return to_spectrum(self.start.where(self.known, blurred))

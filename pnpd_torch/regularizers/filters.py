@@ -131,6 +131,7 @@ class FilterBank(Regularizer):
         energy = _mix(_maps(dual * dual), self._mixing(dual)).view_as(dual)
         return dual / torch.addcmul(dual.new_ones(()), energy, _inverse_square(lam, dual))
 
+    @torch.autocast("cpu", enabled=False)  # 1/λ² would overflow half precision
     def _update_in_place(self, dual: Tensor, image: Tensor, lam: Scalar) -> bool:
         """Band by band, so that a large picture needs no more maps than its dual."""
         plain = type(self) is FilterBank and dual.is_cpu  # a subclass may shrink in its own way
@@ -143,7 +144,7 @@ class FilterBank(Regularizer):
         for n, channel, top in product(range(batch), range(channels), range(0, height, rows)):
             source = planes[None, n * channels + channel, :, top : top + rows + self.size - 1]
             band = dual[None, n, channel, :, top : top + rows]
-            ascended = functional.conv2d(source, kernels).to(dual.dtype).add_(band)
+            ascended = functional.conv2d(source, kernels).add_(band)
             torch.div(ascended, _mix(ascended * ascended, mixings[n], ones), out=band)
         return True
 

@@ -59,7 +59,8 @@ def deblur(
             integers divided by their dtype's maximum.
         nu: the shift ν of the paper's preconditioner.
         iterations: the number of outer iterations.
-        method: "pnpd", "npd" or "npdit".
+        method: "pnpd", "npd" or "npdit". Like `lam`, each of `nu`, `iterations` and `method` runs
+            the paper's solver in place of the shipped model; λ then follows the estimated noise.
         model: a trained solver to run in place of `prior`. It sees the same units as `lam`.
         boundary: "open" if the picture is a window on a larger scene, "periodic" if it wraps round.
         spacing: the distance between pixels along each axis of the PSF.

@@ -43,7 +43,7 @@ def _power(psf: Tensor, side: int) -> Tensor:
     """|Ĥ|² at `side` frequencies along each axis, averaged over the channels."""
     strides = [-(-extent // side) for extent in psf.shape[2:]]
     transfer = transfer_function(psf, [side * stride for stride in strides])
-    coarse = transfer[(..., *[slice(None, None, stride) for stride in strides])]
+    coarse = transfer[tuple(slice(None, None, stride) for stride in (1, 1, *strides))]
     return (coarse.real.square() + coarse.imag.square()).mean(dim=(0, 1))
 
 

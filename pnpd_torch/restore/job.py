@@ -60,7 +60,7 @@ class Restorer:
 
     def describe(self) -> str:
         scale = self.units.scale
-        return self.plan.describe() + f" (intensities in units of {scale:.4g})" * (scale != 1)
+        return self.plan.summary + f" (intensities in units of {scale:.4g})" * (scale != 1)
 
     @torch.no_grad()
     def restore(

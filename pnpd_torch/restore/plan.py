@@ -60,6 +60,8 @@ class Request:
             if not isinstance(self.spacing, Sequence) and not hasattr(self.spacing, "shape"):
                 raise TypeError("spacing must hold one distance for each spatial axis")
             TV(spacing=self.spacing)
+            if self.model is not None or self.prior != "tv":
+                raise ValueError("spacing is for TV; leave it out with a model or prior='learned'")
         if self.model is not None:
             if not isinstance(self.model, Solver):
                 raise TypeError(
@@ -110,9 +112,6 @@ class Plan:
     def iterations(self) -> int:
         return self.solver.iterations
 
-    def describe(self) -> str:
-        return self.summary
-
     @torch.no_grad()
     def __call__(
         self, observed: Tensor, missing: Tensor | None, callback: Callable[[], None] | None
@@ -120,9 +119,7 @@ class Plan:
         """Restore a (B, C, *spatial) picture or tile. `callback` follows each iteration."""
         standard = (observed - self.offset).div_(self.scale)
         options = {"missing": missing, **self.values}
-        if callback is None:
-            restored = self.solver(standard, self.psf, **options)
-        else:
+        with torch.autocast(observed.device.type, enabled=False):
             restored = self.solver._restore(standard, self.psf, options, callback)
         return restored.mul_(self.scale).add_(self.offset)
 
@@ -208,7 +205,7 @@ def _noise_text(request: Request, statistics: Statistics) -> str:
 def choose(request: Request, statistics: Statistics, psf: Tensor, unit: float) -> Plan:
     """The plan for one picture. `unit` is the intensity that a given λ or model takes as 1."""
     if request.model is not None:
-        solver = copy.copy(request.model)
+        solver = copy.deepcopy(request.model).eval()
         solver.boundary = request.boundary
         summary = f"the given {type(solver).__name__} model, {solver.iterations} iterations"
         return Plan(solver, {}, psf, 0.0, unit, f"{summary}, {request.boundary} boundary")

@@ -146,9 +146,9 @@ class Solver(nn.Module):
         fused = self.backend != "torch" and self._fusable and on_cpu
         given = {name: value for name, value in options.items() if value is not None}
         psfs = psf if isinstance(psf, list | tuple) else [psf]
-        untracked = fused and is_untracked(
-            observed, *psfs, *given.values(), *self.steps.trained(), *(resumed or ())
-        )
+        inputs = observed, *psfs, *given.values(), *self.steps.trained(), *(resumed or ())
+        # Inside `torch.func.grad` even a new tensor is wrapped.
+        untracked = fused and is_untracked(observed.new_empty(0), *inputs)
         start, missing = given.pop("start", None), given.pop("missing", None)
         problem = pose(observed, psf, missing, self.boundary, untracked)
         search = self._backtracking
@@ -236,6 +236,8 @@ class Solver(nn.Module):
             tolerance = check_number("tolerance", tolerance, zero=True)
         if state is not None and not isinstance(state, State):
             raise TypeError(f"state must be what run() returned, not {type(state).__name__}")
+        # The state outlives the call, and the caller may fill `observed` anew.
+        observed = check_tensor("observed", observed).clone()
         driver, start = self._prepare(observed, psf, options, state._iterate if state else ())
         if state is not None and start is not None:
             raise ValueError("state and start both say where to begin; leave out one of them")

@@ -49,7 +49,7 @@ class State:
     def relative_change(self) -> Tensor:
         """‖u_n − u_{n−1}‖/‖u_n‖ for each image: what `tolerance` is compared with."""
         # The margin of an open boundary is left out: nothing holds it still.
-        window = (..., *self._problem.data.window)
+        window = (slice(None), slice(None), *self._problem.data.window)
         current, previous = self._iterate.current[window], self._iterate.previous[window]
         size = norms(current)
         return norms(current - previous) / size.where(size > 0, 1)

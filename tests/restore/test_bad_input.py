@@ -58,6 +58,7 @@ CASES = {
     "missing everything": ({"missing": GREY > -1}, "missing covers all"),
     "memory word": ({"memory": "plenty"}, "memory must be.*2GiB"),
     "memory negative": ({"memory": -1}, "memory must be"),
+    "spacing without TV": ({"spacing": (2, 1), "prior": "learned"}, "spacing is for TV"),
     "spacing": ({"spacing": (2, 1, 1)}, "spacing has 3 values"),
     "progress": ({"progress": True}, "progress must be a function"),
     "prior": ({"prior": "wavelet"}, "prior must be"),

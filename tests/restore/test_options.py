@@ -3,7 +3,7 @@ import pytest
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
 
-from pnpd_torch import NPD, NPDIT, PNPD, deblur
+from pnpd_torch import NPD, NPDIT, PNPD, Denoiser, deblur
 from pnpd_torch.operators.convolution import pad_psf
 from pnpd_torch.restore.memory import parse_memory
 from tests.restore.scenes import STREAK, colour_photograph, photograph, psnr
@@ -92,3 +92,10 @@ def test_progress_counts_to_its_total_and_one_line_is_reported():
 )
 def test_memory_is_read_as_people_write_it(text, size):
     assert parse_memory(text) == size
+
+
+def test_a_model_runs_in_evaluation_mode_and_is_left_as_it_was():
+    model = PNPD(2, regularizer=Denoiser(torch.nn.BatchNorm2d(1)))
+    deblur(np.ones((12, 12), np.float32), np.ones((3, 3)), model=model)
+    assert model.training
+    assert [int(b) for name, b in model.named_buffers() if name.endswith("tracked")] == [0]

@@ -8,6 +8,7 @@ import torch
 from skimage import data
 
 from benchmarks.pictures import photograph, psnr
+from benchmarks.robustness import oddities
 from pnpd_torch import deblur, disk_psf, gaussian_psf, motion_psf
 from pnpd_torch.restore.statistics import measure
 from tests.restore import scenes
@@ -115,3 +116,18 @@ def test_tv_keeps_up_with_a_grid_search_on_a_volume():
         psnr(deblur(observed, psf, lam=lam, iterations=30), truth) for lam in (0.003, 0.01, 0.03)
     )
     assert psnr(deblur(observed, psf), truth) > best - 0.3
+
+
+@each_prior
+def test_autocast_changes_nothing(prior):
+    _, observed = case(scene=CAMERA[:48, :48])
+    with torch.autocast("cpu", dtype=torch.float16):
+        inside = deblur(observed, MOTION, prior=prior)
+    np.testing.assert_array_equal(inside, deblur(observed, MOTION, prior=prior))
+
+
+def test_faulty_files_and_pictures_that_are_no_photographs_come_back_better():
+    for name, (truth, observed, psf) in oddities(128):
+        for prior in ("tv", "learned"):
+            restored = deblur(observed, psf, prior=prior)
+            assert psnr(restored, truth) > min(psnr(observed, truth), 40), (name, prior)

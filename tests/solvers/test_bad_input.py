@@ -160,3 +160,9 @@ def test_steps_that_grow_on_the_way_to_the_solution_are_no_divergence():
     NPD(15)(blur(sharp, PSF / 30), PSF / 30)
     PNPD(10, 1e-4, [30] * 9 + [0.01])(blur(sharp, PSF), PSF)
     PNPD(3, [1e-3, 1e-3, 1], inner_iterations=10)(blur(sharp, PSF), PSF)
+
+
+def test_a_gradient_is_not_cut_silently_from_a_list_of_values():
+    lam = torch.tensor(0.01, requires_grad=True)
+    with pytest.raises(ValueError, match=r"lam\[0\] requires a gradient.*torch.stack"):
+        PNPD(2)(*problem(), lam=[lam, lam])

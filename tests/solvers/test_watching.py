@@ -1,5 +1,6 @@
 """Watching a run, stopping it and resuming it."""
 
+import copy
 import itertools
 import pickle
 from types import SimpleNamespace
@@ -133,3 +134,25 @@ def test_a_run_begins_at_the_given_start(boundary):
     history, start = History(keep_images=True), blocks(7, 9)
     PNPD(1, boundary=boundary).run(*problem(), start=start, callback=history)
     assert torch.equal(history.images[0], start)
+
+
+def test_looking_under_no_grad_leaves_the_gradients_whole():
+    observed, psf = problem()
+
+    def gradient(callback):
+        kernel = psf.clone().requires_grad_()
+        PNPD(4, 0.02).run(observed, kernel, callback=callback).image.square().sum().backward()
+        return kernel.grad
+
+    torch.testing.assert_close(
+        gradient(torch.no_grad()(lambda state: state.objective)), gradient(None)
+    )
+
+
+def test_a_state_survives_copying_and_the_reuse_of_its_input():
+    observed, psf = problem((8, 10))
+    state = PNPD(3, 0.02).run(observed, psf)
+    expected = state.objective
+    observed.zero_()
+    for each in (state, copy.deepcopy(state), pickle.loads(pickle.dumps(state))):
+        torch.testing.assert_close(each.objective, expected)
