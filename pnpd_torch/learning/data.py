@@ -136,7 +136,7 @@ class DeblurData(LightningDataModule):
             return self._loader(patches, sampler=NewEachEpoch(patches, 1, 0, seed=seed))
         sampler = NewEachEpoch(patches, trainer.world_size, trainer.global_rank, seed=seed)
         # In a resumed run the workers start loading before Lightning sets the epoch.
-        sampler.set_epoch(trainer.current_epoch)
+        sampler.set_epoch(trainer.fit_loop.epoch_progress.current.processed)  # type: ignore[attr-defined]
         return self._loader(patches, sampler=sampler)
 
     def val_dataloader(self) -> DataLoader[Sample]:
