@@ -12,6 +12,7 @@ model:
     init_args:
       filters: 24
       size: 5
+      coupled: true
   learning_rate: 0.05
   weights_learning_rate: 0.003
 data:

@@ -47,6 +47,18 @@ def fluorescence(size: int, rng: np.random.Generator) -> np.ndarray:
     return ndimage.gaussian_filter(scene, rng.uniform(0.6, 1.2)).clip(0, 1).astype(np.float32)
 
 
+def _restyle(piece: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """At times sharpen or soften a picture, and at times take most of its contrast."""
+    focus = rng.random()
+    if focus < 0.25:
+        piece = piece + rng.uniform(0.2, 1.2) * (piece - ndimage.gaussian_filter(piece, 0.8))
+    elif focus < 0.37:
+        piece = ndimage.gaussian_filter(piece, np.exp(rng.uniform(np.log(0.5), np.log(2.5))))
+    if rng.random() < 0.12:
+        piece = piece.mean() + rng.uniform(0.12, 0.6) * (piece - piece.mean())
+    return piece
+
+
 class Scenes:
     """Photographs at several scales, dead leaves, and some scenes that are not photographs."""
 
@@ -60,6 +72,7 @@ class Scenes:
             for picture in photographs
             for scale in (1.0, rng.uniform(0.65, 0.85), rng.uniform(0.45, 0.6))
         ]
+        scaled += [picture[::2, ::2] for picture in photographs]  # as crisp as aliasing makes them
         others = [draw(SIZE, rng) for draw in (text, stars, fluorescence) * (count // 4)]
         self.kinds = [scaled, [dead_leaves(SIZE, rng) for _ in range(count)], others]
 
@@ -75,6 +88,7 @@ class Scenes:
                     break
         piece = np.rot90(piece.T if rng.random() < 0.5 else piece, rng.integers(4))
         if kind < 2:
+            piece = _restyle(piece, rng)
             piece = piece.clip(0, 1) ** rng.uniform(0.7, 1.4)
             piece = 1 - piece if rng.random() < 0.3 else piece
         return np.ascontiguousarray(piece, np.float32)

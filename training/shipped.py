@@ -22,8 +22,8 @@ from training.degradations import Example, batch, example, psf_size
 from training.scenes import Scenes
 
 WEIGHTS = Path(__file__).resolve().parents[1] / "pnpd_torch" / "restore" / "weights"
-BATCHES, BATCH_SIZE, PICTURE_SIZE, LARGEST_PSF = 2500, 4, 160, 65
-STEPS = {"estimator": 8000, "tv": 3000, "learned": 4000}
+BATCHES, BATCH_SIZE, PICTURE_SIZE, LARGEST_PSF = 4000, 4, 160, 65
+STEPS = {"estimator": 16000, "tv": 4000, "learned": 4000}
 
 
 def draw_batches(scenes: Scenes, count: int, rng: np.random.Generator) -> list[Example]:
