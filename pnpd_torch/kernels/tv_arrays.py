@@ -38,10 +38,20 @@ def _groups(channels: int, axes: int, isotropic: bool) -> NDArray:
     return components.reshape(1, -1) if isotropic else components.T.copy()
 
 
+@lru_cache(maxsize=32)
+def _halo_rows(items: int, components: int, height: int, workers: int, inner: int) -> NDArray:
+    """The numbers of a dual's rows just outside each share: (workers, 2·inner + 1, components)."""
+    cuts = items * height * np.arange(workers + 1)[:, None] // workers
+    outside = np.hstack([cuts[:-1] + np.arange(-inner - 1, 0), cuts[1:] + np.arange(inner)])
+    item, row = np.divmod(outside[..., None] % (items * height), height)
+    return (item * components + np.arange(components)) * height + row
+
+
 class Forward:
     """`tv_step` for images like `like`, with its memory laid out once.
 
-    Results take turns in two sets of tensors, so each holds until the next call but one.
+    The means take turns in two tensors, so each holds until the next call but one. The dual is
+    overwritten, unless a call gives a `new_dual`.
     """
 
     def __init__(
@@ -59,8 +69,9 @@ class Forward:
         workers, dtype = count_workers(like.numel()), array_dtype(like)
         pad = whole_lines(1 if axes == 2 else row_shape[-1])
         self._workers, self._shape = workers, (items, -1, height, length)
-        self._outputs: list[tuple[Tensor, Tensor]] = []
-        self._views: dict[int, NDArray] = {}
+        self._halo_rows = _halo_rows(items, channels * axes, height, workers, inner)
+        self._means: list[Tensor] = []
+        self._views: dict[Tensor, NDArray] = {}
         # One sum a row, added up in order, makes the norm independent of the threads.
         self._moved = np.empty((items, height))
         self._moved_by_image = self._moved.reshape(batch, -1)
@@ -77,21 +88,27 @@ class Forward:
         )
 
     def _view(self, tensor: Tensor) -> NDArray:
-        known = self._views.get(id(tensor))
+        known = self._views.get(tensor)
         return array(tensor).reshape(self._shape) if known is None else known
 
     def __call__(
-        self, point: Tensor, dual: Tensor, current: Tensor, scalars: Iterable[Scalar]
+        self,
+        point: Tensor,
+        dual: Tensor,
+        current: Tensor,
+        scalars: Iterable[Scalar],
+        new_dual: Tensor | None = None,
     ) -> tuple[Tensor, Tensor, Tensor]:
-        if len(self._outputs) < 2:
-            fresh = point.new_empty(point.shape), point.new_empty(dual.shape)
-            self._views |= {id(tensor): self._view(tensor) for tensor in fresh}
-            self._outputs.insert(0, fresh)
+        new_dual = dual if new_dual is None else new_dual
+        if len(self._means) < 2:
+            self._means.insert(0, point.new_empty(point.shape))
+            self._views |= {tensor: self._view(tensor) for tensor in (self._means[0], new_dual)}
         else:
-            self._outputs.reverse()
-        (mean, new_dual), values = self._outputs[0], table(scalars, self._scalars)
-        images = map(self._view, (point, dual, current, mean, new_dual))
-        tv_forward(self._workers, *images, self._moved, values, *self._constants)
+            self._means.reverse()
+        mean, values = self._means[0], table(scalars, self._scalars)
+        images = [self._view(tensor) for tensor in (point, dual, current, mean, new_dual)]
+        halos = images[1].reshape(-1, self._shape[-1]).take(self._halo_rows, axis=0)
+        tv_forward(self._workers, *images, halos, self._moved, values, *self._constants)
         change = np.sqrt(np.add.reduce(self._moved_by_image, 1)).astype(values.dtype)
         return mean, new_dual, torch.from_numpy(change)
 
@@ -99,7 +116,7 @@ class Forward:
 def forward(
     point: Tensor, dual: Tensor, current: Tensor, scalars: Tensor, *options: Any
 ) -> tuple[Tensor, Tensor, Tensor]:
-    return Forward(point, *options)(point, dual, current, scalars)
+    return Forward(point, *options)(point, dual, current, scalars, dual.new_empty(dual.shape))
 
 
 def backward(

@@ -47,9 +47,13 @@ def _grey_dual_row(
 
 @Kernel
 def tv_forward(worker: int, workers: int, arguments: Any) -> None:
-    """Fill `mean`, `new_dual`, and `moved` with each row's ‖mean − current‖²."""
-    point, dual, current, mean, new_dual, moved, scalars = arguments[0][:7]
-    reach, groups, width, pad, split, all_duals, all_primals, scales = arguments[0][7:]
+    """Fill `mean`, `new_dual`, and `moved` with each row's ‖mean − current‖².
+
+    `new_dual` may be `dual` itself: `halos` has a copy of the inner + 1 rows before each worker's
+    share and of the inner rows after it, which its neighbours overwrite.
+    """
+    point, dual, current, mean, new_dual, halos, moved, scalars = arguments[0][:8]
+    reach, groups, width, pad, split, all_duals, all_primals, scales = arguments[0][8:]
     items, channels, height, length = point.shape
     duals, primals, scale = all_duals[worker], all_primals[worker], scales[worker, :length]
     axes, inner = len(reach), len(duals) - 1
@@ -72,7 +76,11 @@ def tv_forward(worker: int, workers: int, arguments: Any) -> None:
                     if row == first:
                         rows.clear(v_above[component])
                     if level == 0 and row < last:
-                        rows.copy(v[component, pad : pad + length], dual[item, component, row])
+                        source = dual[item, component, row]
+                        if not start <= row < stop:
+                            beyond = row - (start if row < start else stop)
+                            source = halos[worker, inner + 1 + beyond, component]
+                        rows.copy(v[component, pad : pad + length], source)
 
                 keep, step = rows.level_factors(alpha, level, split)
                 for channel in range(channels if row < last else 0):

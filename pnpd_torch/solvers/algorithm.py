@@ -73,7 +73,8 @@ class Algorithm:
 
     def step(self, iterate: Iterate, settings: Settings, n: int) -> Iterate:
         """From u_n to u_{n+1}."""
-        extrapolated = extrapolate(iterate, settings.gamma, n, self.safeguarded)
+        reuse = self.buffered_tv is not None
+        extrapolated = extrapolate(iterate, settings.gamma, n, self.safeguarded, reuse)
         if self.backtracking is None:
             prox, lipschitz = self._forward_backward(extrapolated, iterate, settings), None
         else:

@@ -38,9 +38,13 @@ def safeguard(iterate: Iterate, gamma: Scalar, n: int) -> Scalar:
     return torch.where(capped, budget / iterate.change.where(capped, 1), gamma)
 
 
-def extrapolate(iterate: Iterate, gamma: Scalar, n: int, safeguarded: bool) -> Tensor:
+def extrapolate(iterate: Iterate, gamma: Scalar, n: int, safeguarded: bool, reuse: bool) -> Tensor:
+    """ū_n. With `reuse` it takes the memory of u_{n−1}, unless that is u₀, the caller's."""
     if n == 0 or (not isinstance(gamma, Tensor) and gamma == 0):
         return iterate.current
     if safeguarded:
         gamma = safeguard(iterate, gamma, n)
-    return torch.lerp(iterate.current, iterate.previous, spread(-gamma, iterate.current))
+    weight = spread(-gamma, iterate.current)
+    if reuse and n > 1:
+        return torch.lerp(iterate.current, iterate.previous, weight, out=iterate.previous)
+    return torch.lerp(iterate.current, iterate.previous, weight)
