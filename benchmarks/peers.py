@@ -2,8 +2,9 @@
 
 The goal is 1.01 times the RRE of the plain TV model with the paper's λ, after 500 iterations of
 NPDIT. A peer's λ and step are tuned on the example itself, in steps of √2, for the fewest
-iterations. Our learned schedules have seen neither its picture nor its PSF; only their length is
-chosen here. A time is the median of whole calls, taken in turns. The plot goes to build/.
+iterations. Our learned schedules have seen neither its picture nor its PSF; only their length and
+their two inner iterations were chosen here. A time is the median of whole calls, taken in turns.
+The plot goes to build/.
 """
 
 from collections.abc import Callable
@@ -26,7 +27,7 @@ from pnpd_torch.paper.experiments import EXHIBITS
 
 PLOT = Path("build") / "quality-against-time.png"
 LEARNED = "PNPD, learned"
-INNER, LONGEST_LEARNED = 4, 6
+INNER, LONGEST_LEARNED = 2, 6
 LENGTHS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 100, 150)
 
 
@@ -85,7 +86,7 @@ class Race:
         return Entry(lambda _: build(point), f"balance = {2 ** (point[0] / 2):.2g}", 1)
 
     def entries(self) -> dict[str, Entry]:
-        draw, steps = schedules.shake if self.number == 3 else schedules.gaussian, 300
+        draw, steps = schedules.shake if self.number == 3 else schedules.gaussian, 600
         learned = cache(
             lambda n: schedules.learn(n, INNER, draw, self.noise, 1 if self.quick else steps)
         )

@@ -38,7 +38,9 @@ def learn(iterations: int, inner: int, draw: Draw, noise: float, steps: int) -> 
     scenes = [p[::2, ::2] for p in bundled_pictures("train") if min(p.shape) > 2 * _SIDE]
     scenes += [dead_leaves(128, rng) for _ in scenes]
     names = ["lam", "nu", "alpha", "beta", "gamma"]
-    solver = PNPD(iterations, 0.02, noise, inner_iterations=inner, gamma=0.3, learnable=names)
+    # A step can grow to twice its start, and a short schedule wants far more than the safe ones.
+    bold = {"alpha": 1.3, "beta": 0.3, "gamma": 0.3}
+    solver = PNPD(iterations, 0.02, noise, inner_iterations=inner, learnable=names, **bold)
     optimizer = torch.optim.Adam(solver.parameters(), lr=0.1)
     decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
     for _ in range(steps):

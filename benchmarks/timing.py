@@ -4,15 +4,26 @@ import statistics
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
+_SHORT = 0.05
+
+
+def _seconds(run: Callable[[], object]) -> float:
+    began = time.perf_counter()
+    run()
+    return time.perf_counter() - began
+
 
 def medians(runs: Mapping[str, Callable[[], object]], repeats: int) -> dict[str, float]:
-    """The median seconds of each run. They take turns, so a busy spell slows them all alike."""
+    """The median seconds of each run. They take turns, so a busy spell slows them all alike.
+
+    A short run is done twice in its turn, and the second counts: the first finds the processor's
+    caches full of its rival.
+    """
     times: dict[str, list[float]] = {name: [] for name in runs}
     for _ in range(1 + repeats):
         for name, run in runs.items():
-            began = time.perf_counter()
-            run()
-            times[name].append(time.perf_counter() - began)
+            seconds = _seconds(run)
+            times[name].append(_seconds(run) if seconds < _SHORT else seconds)
     return {name: statistics.median(spans[1:]) for name, spans in times.items()}
 
 
