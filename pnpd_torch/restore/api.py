@@ -67,7 +67,7 @@ def deblur(
         missing: "nan", or a boolean array that is True where a pixel was not observed. Such pixels
             come back filled in, as do those that a NumPy masked array hides.
         memory: the working memory, besides `image` and the result, past which the work goes in
-            tiles: bytes, or text such as "2GiB". The default is 768 MiB, or more if a large PSF or
+            tiles: bytes, or text such as "2GiB". The default is 512 MiB, or more if a large PSF or
             a periodic boundary needs it. With Dask it holds for each task.
         progress: called with the iterations done and their total, after each one. Not with Dask.
         report: called once, with a line that says what was chosen.

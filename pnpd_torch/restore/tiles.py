@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from pnpd_torch.operators.frame import open_frame
 from pnpd_torch.restore.memory import format_memory
 
-DEFAULT_MEMORY = 768 * 2**20
+# It keeps the images of a TV tile under 32 MiB. Past that, glibc maps fresh pages for each new one.
+DEFAULT_MEMORY = 512 * 2**20
 
 # The inverse is regularised as for a picture with little noise, and followed until this share of
 # its energy is left. The prior carries an error a few pixels further.
