@@ -106,6 +106,9 @@ def oddities(side: int) -> Iterator[tuple[str, Case]]:
     yield "Clipped highlights", _case(1.5 * scene, shake)
     yield "Text", _case(bundled.page()[:side, :side] / 255, gaussian_psf(1.2))
     yield "Star field (synthetic)", _case(stars(side, rng), gaussian_psf(2.0))
+    sky = np.full((side, side), 0.002)
+    sky[tuple(rng.integers(8, side - 8, (2, 6)))] = 1
+    yield "Six bright stars on an empty sky", _case(sky, gaussian_psf(1.0), 1e-4)
     yield "Fluorescence (synthetic)", _case(fluorescence(side, rng), gaussian_psf(2.0))
     yield "Clean, with a PSF of one pixel", _case(scene, torch.ones(1, 1), 0)
 

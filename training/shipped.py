@@ -6,7 +6,6 @@ trained on the levels of the estimator that is installed, so a new estimator com
 
 import argparse
 import time
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -132,7 +131,6 @@ def main() -> None:
     parser.add_argument("--fraction", type=float, default=1, help="of the data and of the steps")
     arguments = parser.parse_args()
     arguments.output.mkdir(parents=True, exist_ok=True)
-    warnings.filterwarnings("ignore", "the run is diverging")
 
     began, rng = time.perf_counter(), np.random.default_rng(0)
     batches = draw_batches(Scenes("train", rng), round(BATCHES * arguments.fraction), rng)

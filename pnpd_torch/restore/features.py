@@ -1,7 +1,7 @@
 """What can be read off a blurred picture and its PSF, whatever the picture's size and scale."""
 
 import math
-from functools import cache
+from functools import cache, reduce
 
 import torch
 from torch import Tensor
@@ -37,6 +37,24 @@ def segments(planes: Tensor) -> Tensor:
         top, left = starts[0][row], starts[1][column]
         pieces.append(planes[plane, top : top + sides[0], left : left + sides[1]])
     return torch.stack(pieces)
+
+
+def without_hot_pixels(pieces: Tensor) -> Tensor:
+    """Level the rare pixels that stand far outside the range of their eight neighbours.
+
+    A blur leaves no such pixels, and a single one can outweigh all of the noise.
+    """
+    if min(pieces.shape[1:]) < 3:
+        return pieces
+    near = (slice(None, -2), slice(1, -1), slice(2, None))
+    ring = [pieces[:, rows, columns] for rows in near for columns in near]
+    centre = ring.pop(4)
+    low, high = reduce(torch.minimum, ring), reduce(torch.maximum, ring)
+    levelled = centre.clamp(low, high)
+    hot = (centre - levelled).abs_() > (high - low).mul_(4)
+    if not 0 < hot.sum() < 0.002 * hot.numel():
+        return pieces
+    return pieces - functional.pad((centre - levelled) * hot, [1] * 4)
 
 
 def _power(psf: Tensor, side: int) -> Tensor:

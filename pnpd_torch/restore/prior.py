@@ -62,12 +62,14 @@ class Prior(nn.Module):
 
     def solver(self, regularizer: Regularizer, boundary: str) -> PNPD:
         """The layer that takes this prior's values in its call."""
-        return PNPD(
+        solver = PNPD(
             self.iterations,
             inner_iterations=self.inner_iterations,
             boundary=boundary,
             regularizer=regularizer,
         )
+        solver._should_settle = False  # its schedule may well end on a long step
+        return solver
 
 
 @cache

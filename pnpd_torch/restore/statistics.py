@@ -1,5 +1,6 @@
 """The noise and the contrast of a blurred picture."""
 
+import math
 from dataclasses import dataclass
 from functools import cache
 
@@ -7,8 +8,17 @@ import torch
 from torch import Tensor, nn
 
 from pnpd_torch.operators.frame import fill
-from pnpd_torch.restore.features import PICTURE_FEATURES, picture_features, segments
+from pnpd_torch.restore.features import (
+    PICTURE_FEATURES,
+    picture_features,
+    segments,
+    without_hot_pixels,
+)
 from pnpd_torch.restore.networks import Perceptron, load_shipped
+
+# The estimator stays below these on 99.8% of its training data. On a few bright stars in an empty
+# sky it would pass them by orders of magnitude.
+_HIGHEST_LEVELS = (math.inf, 0.035, 10.0, 13.0)
 
 
 @dataclass(frozen=True)
@@ -56,7 +66,7 @@ def standard_features(patches: Tensor, psf: Tensor) -> tuple[Tensor, float, floa
     pieces = segments(patches.reshape(-1, *patches.shape[-2:])).cpu()
     # Squares of very small or very large intensities would leave the range of float32.
     peak = max(abs(float(extreme)) for extreme in pieces.aminmax()) or 1.0
-    pieces = pieces / peak
+    pieces = without_hot_pixels(pieces / peak)
     offset = float(pieces.mean())
     pieces = pieces.sub_(offset).float()
     scale = float(pieces.square().mean().sqrt()) or 1.0
@@ -73,5 +83,6 @@ def measure(patches: Tensor, psf: Tensor, missing: Tensor | None) -> Statistics:
         seen = ~missing.flatten(1).all(dim=1)
         patches = fill(patches, missing)[seen] if seen.any() else torch.zeros_like(patches)
     features, offset, scale = standard_features(patches, psf)
-    levels = [scale * level for level in _estimator()(features).exp().tolist()]
+    estimates = _estimator()(features).exp().tolist()
+    levels = [scale * min(pair) for pair in zip(estimates, _HIGHEST_LEVELS, strict=True)]
     return Statistics(patches.shape[1], offset, scale, *levels)

@@ -137,8 +137,8 @@ class Driver:
                 break
         return state
 
-    def check(self, iterate: Iterate, n: int) -> None:
-        """Raise if the run has blown up, and warn if it swings instead of settling.
+    def check(self, iterate: Iterate, n: int, should_settle: bool) -> None:
+        """Raise if the run has blown up, and warn if it swings although it `should_settle`.
 
         With the default α and β the last step is shorter than the first, even in the runs that
         the paper calls unstable. A schedule or a faint PSF can lengthen it, but then the objective
@@ -154,7 +154,7 @@ class Driver:
             return
         size = norms(self.problem.data.start.detach())
         blown = change > 10 * torch.maximum(first, size)
-        swinging = (change > torch.maximum(first, 0.01 * size)) & (n >= 10)
+        swinging = (change > torch.maximum(first, 0.01 * size)) & (should_settle and n >= 10)
         if not (blown | swinging).any():
             return
         worse = ~(self._cost(iterate, n) <= self._cost(self.init(None), n))

@@ -55,6 +55,7 @@ class Solver(nn.Module):
     _safeguarded: ClassVar[bool] = True
     _exact: ClassVar[bool] = False
     _backtracking: Backtracking | None = None
+    _should_settle = True
 
     def __init__(
         self,
@@ -209,7 +210,7 @@ class Solver(nn.Module):
         """`tick` follows each iteration. It sees no state, so the run is as fast as without."""
         driver, start = self._prepare(observed, psf, options)
         iterate = driver.advance(driver.init(start), 0, self.iterations, self._checkpointed(), tick)
-        driver.check(iterate, self.iterations)
+        driver.check(iterate, self.iterations, self._should_settle)
         result = driver.problem.to_caller(driver.plan[-1].regularizer.finish(iterate.current))
         # The backward pass needs the last iterate, and the next layer may work in place.
         return result.clone() if result.requires_grad else result
@@ -243,7 +244,7 @@ class Solver(nn.Module):
             raise ValueError("state and start both say where to begin; leave out one of them")
         first = driver.state(driver.init(start), 0, 0.0) if state is None else driver.resume(state)
         last = driver.watch(first, tolerance, callback)
-        driver.check(last._iterate, last.iteration)
+        driver.check(last._iterate, last.iteration, self._should_settle)
         return last
 
     def schedule(self) -> dict[str, Tensor]:

@@ -5,6 +5,7 @@ from importlib import resources
 import numpy as np
 import pytest
 import torch
+from scipy import ndimage
 from skimage import data
 
 from benchmarks.pictures import photograph, psnr
@@ -71,6 +72,28 @@ def test_a_clean_picture_with_a_psf_of_one_pixel_is_left_alone(prior):
 def test_a_psf_of_the_wrong_width_still_helps(prior, factor):
     truth, observed = case(disk_psf(5), 0.003)
     assert psnr(deblur(observed, disk_psf(5 * factor), prior=prior), truth) > psnr(observed, truth)
+
+
+@each_prior
+def test_a_few_bright_stars_get_sharper(prior):
+    sky, psf = np.full((96, 96), 100.0), gaussian_psf(1.5).numpy()
+    sky[[20, 48, 70], [30, 48, 75]] += 5e4
+    observed = ndimage.convolve(sky, psf) + np.random.default_rng(0).normal(0, 3, sky.shape)
+    assert deblur(observed, psf, prior=prior).max() > 2 * observed.max()
+
+
+def test_a_hot_pixel_does_not_smooth_the_rest_of_the_picture():
+    truth, observed = case(gaussian_psf(1.5), 0.005)
+    spoiled = observed.copy()
+    spoiled[20, 20] = 60
+    clean, hot = (deblur(image, gaussian_psf(1.5))[70:] for image in (observed, spoiled))
+    assert psnr(hot, truth[70:]) > psnr(clean, truth[70:]) - 0.2
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_schedule_that_ends_on_its_longest_step_is_not_called_diverging():
+    picture = data.microaneurysms() / 255
+    assert psnr(deblur(picture, np.ones((1, 1))), picture) > 40
 
 
 @each_prior
