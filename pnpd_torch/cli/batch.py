@@ -13,8 +13,9 @@ import numpy as np
 import pnpd_torch
 from pnpd_torch.cli import messages, process
 from pnpd_torch.cli.destinations import check_apart, pair_up
+from pnpd_torch.cli.gaps import check_blanks
 from pnpd_torch.cli.progress import progress_bar
-from pnpd_torch.cli.restoring import check_blanks, generate_psf, name_depth, restore
+from pnpd_torch.cli.restoring import generate_psf, name_depth, restore
 from pnpd_torch.files.atomic import check_writable
 from pnpd_torch.files.images import check_fit, check_output, read_image, write_image
 from pnpd_torch.files.picture import MAX_BYTES

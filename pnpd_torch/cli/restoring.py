@@ -1,5 +1,6 @@
 """From a picture and a PSF with named axes to calls of `deblur`."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -9,28 +10,19 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 import pnpd_torch
+from pnpd_torch.cli import gaps
 from pnpd_torch.cli.values import PsfShape
 from pnpd_torch.files import srgb
 from pnpd_torch.files.picture import Picture
 from pnpd_torch.files.psfs import MOST_CHANNELS, Psf
+from pnpd_torch.restore.job import NothingObservedError
+
+_BRIGHTEST = 4  # of sRGB floats: highlights may pass white, but not by this much
 
 
 def generate_psf(shape: PsfShape) -> Psf:
     generator = getattr(pnpd_torch, f"{shape.name}_psf")
     return Psf(generator(*shape.numbers).double().numpy())
-
-
-def check_blanks(picture: Picture) -> None:
-    """Name the NaN pixels of a picture in memory. Those of a lazy one show when it is computed."""
-    pixels = picture.pixels
-    if isinstance(pixels, np.ndarray) and pixels.dtype.kind == "f" and np.isnan(pixels.min()):
-        blank = np.isnan(pixels)
-        first = zip(picture.axes, np.unravel_index(blank.argmax(), blank.shape), strict=True)
-        place, total = ", ".join(f"{name}={index}" for name, index in first), blank.sum()
-        raise ValueError(
-            f"it has {total} blank (NaN) pixel{'s' * int(total > 1)}, the first at {place}; "
-            "--missing nan fills them in"
-        )
 
 
 def name_depth(picture: Picture, psf: Psf) -> tuple[Picture, Psf]:
@@ -59,9 +51,14 @@ def name_depth(picture: Picture, psf: Psf) -> tuple[Picture, Psf]:
     if "C" in psf.axes and len(psf.values) != shape[picture.channel_axis]:
         raise ValueError(
             f"the PSF has {len(psf.values)} channels and the picture "
-            f"{shape[picture.channel_axis]}; give one PSF, or one for each channel"
+            f"{shape[picture.channel_axis]}; give one PSF, or one for each channel, or name "
+            "its axes with --psf-axes"
         )
     return picture, psf
+
+
+def _is_mask(missing: object) -> bool:
+    return not isinstance(missing, str | None)
 
 
 def _pointwise(function: Callable[[NDArray], NDArray], pixels: Any, dtype: DTypeLike) -> Any:
@@ -72,6 +69,7 @@ def _pointwise(function: Callable[[NDArray], NDArray], pixels: Any, dtype: DType
 
 def _by_channel(pixels: Any, psf: Psf, report: Callable[[str], None], **options: Any) -> Any:
     """Restore the channels along the first axis apart: two stains need not share their edges."""
+    missing = options.pop("missing", None)
 
     def report_channel(index: int, line: str) -> None:
         report(f"channel {index}: {line}")
@@ -81,6 +79,7 @@ def _by_channel(pixels: Any, psf: Psf, report: Callable[[str], None], **options:
             pnpd_torch.deblur(
                 pixels[index],
                 psf.values[index] if "C" in psf.axes else psf.values,
+                missing=missing[index] if _is_mask(missing) else missing,
                 report=partial(report_channel, index),
                 **options,
             )
@@ -95,6 +94,8 @@ def _deblur(pixels: Any, picture: Picture, psf: Psf, **options: Any) -> Any:
     first = [] if channel is None else [channel]
     order = first + [axis for axis in range(pixels.ndim) if axis not in first + last] + last
     pixels = pixels.transpose(order)
+    if _is_mask(options.get("missing")):
+        options["missing"] = options["missing"].transpose(order)
     uses_tv = options.get("model") is None and options.get("prior", "tv") == "tv"
     if uses_tv and "Z" in spatial and all(picture.spacing.get(name) for name in spatial):
         options.setdefault("spacing", [picture.spacing[name] for name in spatial])
@@ -108,15 +109,45 @@ def _deblur(pixels: Any, picture: Picture, psf: Psf, **options: Any) -> Any:
     return restored.transpose(np.argsort(order).tolist())
 
 
-def restore(picture: Picture, psf: Psf, linear: bool, **options: Any) -> Picture:
-    """The restored picture. `options` are those of `deblur`."""
-    pixels, dtype = picture.pixels, picture.pixels.dtype
-    if not linear:
-        return replace(picture, pixels=_deblur(pixels, picture, psf, **options))
+def _to_light(pixels: NDArray) -> NDArray:
+    if pixels.dtype.kind == "f" and _BRIGHTEST < (peak := np.fmax.reduce(pixels, None)) < np.inf:
+        raise ValueError(
+            f"--linear takes 1 for white in floats, and these reach {peak:.4g}; "
+            "divide them by their white level, or leave it out"
+        )
+    return srgb.to_linear(pixels)
+
+
+def _deblur_in_light(pixels: Any, picture: Picture, psf: Psf, **options: Any) -> Any:
+    dtype = pixels.dtype
     if picture.colour == "cmyk":
         raise ValueError("--linear is for sRGB and grey, and this is CMYK; leave it out")
     if "noise" in options:
         options["noise"] /= srgb.white_level(dtype)
-    light = _pointwise(srgb.to_linear, pixels, np.promote_types(dtype, np.float32))
+    if _is_mask(options.get("missing")):
+        pixels = np.where(options["missing"], dtype.type(0), pixels)
+    light = _pointwise(_to_light, pixels, np.promote_types(dtype, np.float32))
     light = _deblur(light, picture, psf, **options)
-    return replace(picture, pixels=_pointwise(partial(srgb.from_linear, dtype=dtype), light, dtype))
+    return _pointwise(partial(srgb.from_linear, dtype=dtype), light, dtype)
+
+
+def restore(picture: Picture, psf: Psf, linear: bool, **options: Any) -> Picture:
+    """The restored picture. `options` are those of `deblur`."""
+    run = partial(_deblur_in_light if linear else _deblur, picture.pixels, picture, psf)
+    hidden = gaps.transparent(picture)
+    if "missing" in options and (hidden is not None or picture.no_data is not None):
+        options["missing"] = gaps.blanks(picture)
+    if hidden is None:
+        pixels = run(**options)
+    else:
+        try:
+            pixels = run(**options | {"missing": hidden | options.get("missing", False)})
+        except NothingObservedError:
+            warnings.warn(
+                "too little of the picture is visible to leave its transparent pixels out, so "
+                "their colour may ring into the rest; crop it to what is visible",
+                stacklevel=2,
+            )
+            pixels = run(**options)
+        pixels = np.where(hidden, picture.pixels, pixels)
+    return replace(picture, pixels=gaps.avoid_no_data(pixels, picture.no_data))

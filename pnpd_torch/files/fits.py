@@ -55,7 +55,14 @@ def _to_stored(values: NDArray, header: fits.Header) -> NDArray:
     if dtype.kind != "f":
         low, high, blank = np.iinfo(dtype).min, np.iinfo(dtype).max, header.get("BLANK")
         # A saturated pixel must not come to mean a blank one.
-        values = np.clip(values.round(), low + (blank == low), high - (blank == high))
+        values, low, high = values.round(), low + (blank == low), high - (blank == high)
+        if values.dtype.kind == "f" and (count := np.sum((values < low) | (values > high))):
+            warnings.warn(
+                f"{count} restored pixel{'s' * int(count > 1)} saturated at the range of the "
+                "scaled FITS integers; write a .npy or .tif file to keep them as floats",
+                stacklevel=2,
+            )
+        values = np.clip(values, low, high)
         if blank is not None:
             values = np.nan_to_num(values, nan=blank)
     return values.astype(dtype.newbyteorder(">"))

@@ -102,4 +102,5 @@ def dropped(kind: Format, picture: Picture) -> list[str]:
         _SPACING: picture.spacing,
         _HEADER: "fits" in picture.metadata,
     }
-    return [name for name, value in present.items() if value and name not in kind.keeps]
+    unkept = [name for name, value in present.items() if value and name not in kind.keeps]
+    return [*unkept, *picture.unread]

@@ -32,13 +32,8 @@ def check_output(path: Path, *, force: bool) -> formats.Format:
     kind = formats.by_name(path)
     if kind is None:
         raise ValueError(f"{path} does not name a format to write; end it in {formats.SUFFIXES}")
-    if (
-        kind is formats.ZARR
-        and path.is_dir()
-        and not formats.is_store(path)
-        and any(path.iterdir())
-    ):
-        raise FileExistsError(f"{path} is a folder of other things than Zarr; choose another name")
+    if kind is formats.ZARR and path.is_dir():
+        kind.load().check_replaceable(path)
     check_writable(path, force=force, store=kind is formats.ZARR)
     kind.load()  # its library may be missing
     return kind
@@ -66,6 +61,12 @@ def check_fit(picture: Picture, path: Path, *, max_bytes: int = MAX_BYTES) -> No
             check_size(picture.pixels.shape, picture.pixels.dtype, max_bytes)
     if dropped := formats.dropped(kind, picture):
         warnings.warn(f"{path} is written without the {' and '.join(dropped)}", stacklevel=2)
+    if picture.alpha_in_doubt:
+        warnings.warn(
+            f"{path} gets the planes after the colours unrestored, as alpha; if they are data, "
+            f"name the axes, such as with --axes {picture.axes}",
+            stacklevel=2,
+        )
     if picture.widened_from:
         warnings.warn(
             f"{path} gets {8 * picture.pixels.dtype.itemsize} bits a channel, "

@@ -1,6 +1,8 @@
 """JPEG, through Pillow."""
 
 import io
+import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +14,7 @@ from pnpd_torch.files.orientation import apply_exif
 from pnpd_torch.files.picture import Picture, check_size, flat_samples, from_array
 
 _COLOURS = {"L": None, "RGB": "rgb", "CMYK": "cmyk"}
+_XMP_ORIENTATION = re.compile(rb"""(tiff:Orientation(?:=["']|>))\d""")
 
 
 def read(path: Path, max_bytes: int) -> Picture:
@@ -25,9 +28,11 @@ def read(path: Path, max_bytes: int) -> Picture:
             colour=_COLOURS[image.mode],
             dpi=tuple(map(float, info["dpi"])) if "dpi" in info else None,
             icc=info.get("icc_profile"),
-            metadata={"jpeg": {"comment": info.get("comment")}},
         )
-    return apply_exif(picture, info.get("exif"), path)
+    upright, xmp = apply_exif(picture, info.get("exif"), path), info.get("xmp")
+    if xmp and upright.pixels is not picture.pixels:  # or a viewer would turn it again
+        xmp = _XMP_ORIENTATION.sub(rb"\g<1>1", xmp)
+    return replace(upright, metadata={"jpeg": {"comment": info.get("comment"), "xmp": xmp}})
 
 
 def write(picture: Picture, path: Path) -> None:

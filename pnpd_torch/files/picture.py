@@ -25,12 +25,16 @@ class Picture:
     axes: str
     colour: str | None = None  # "rgb" or "cmyk"; None for grey and for unrelated channels
     alpha: NDArray | None = None  # one or more planes, along the last axis
+    alpha_in_doubt: bool = False  # whether those planes may be data rather than opacity
+    no_data: float | None = None  # a value that marks a pixel as blank, as NaN does
+    channel_names: tuple[str | None, ...] = ()
     spacing: Mapping[str, float] = field(default_factory=dict)  # of Z, Y and X, in `unit`
     unit: str | None = None
     dpi: tuple[float, float] | None = None  # across, down
     icc: bytes | None = None
     exif: bytes | None = None
     widened_from: str | None = None  # a narrower storage in the file, such as "a palette"
+    unread: tuple[str, ...] = ()  # what the file has and no output gets, such as "EXIF data"
     metadata: Mapping[str, Any] = field(default_factory=dict)  # by the format that knows it
 
     @property
@@ -111,10 +115,11 @@ def rename_axes(picture: Picture, axes: str) -> Picture:
     if len(axes) != len(shape):
         raise ValueError(f"the axes {axes} do not fit its shape {shape}; give one letter an axis")
     if picture.colour is not None:
-        if axes.find("C") == picture.channel_axis:
+        if axes.find("C") == picture.channel_axis and not picture.alpha_in_doubt:
             return replace(picture, axes=axes)
         # Not colours after all: some writers mark any stack of three or four planes as RGB.
-        return replace(picture, pixels=with_alpha(picture)[0], axes=axes, colour=None, alpha=None)
+        picture = replace(picture, pixels=with_alpha(picture)[0], alpha=None, alpha_in_doubt=False)
+        return replace(picture, axes=axes, colour=None)
     is_rgb = "C" in axes and shape[axes.index("C")] == 3 and set(axes) == set("CYX")
     unsaid = "Q" in picture.axes and picture.alpha is None
     return replace(picture, axes=axes, colour="rgb" if is_rgb and unsaid else None)

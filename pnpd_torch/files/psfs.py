@@ -42,7 +42,8 @@ def _load(path: Path, variable: str | None, max_bytes: int) -> Picture:
             array = read_npz(path, variable, max_bytes)
         elif suffix == ".mat":
             array = read_mat(path, variable, max_bytes)
-            if array.ndim == 3 and array.shape[2] != 3:
+            # Three planes may be colours or depth, but three equal ones are a grey picture.
+            if array.ndim == 3 and (array.shape[2] != 3 or (array != array[..., :1]).any()):
                 return from_array(array, "YXQ")
         else:
             check_size([path.stat().st_size], np.uint8, max_bytes)

@@ -15,10 +15,20 @@ import zarr
 from dask.system import CPU_COUNT
 
 from pnpd_torch.files.damage import naming_damage
+from pnpd_torch.files.formats import is_store
 from pnpd_torch.files.picture import Picture, check_size, from_array, with_alpha
+from pnpd_torch.files.srgb import white_level
 
 _AXIS_TYPES = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
-_UNITS = {"µm": "micrometer", "nm": "nanometer", "mm": "millimeter"}
+_UNITS = {
+    "µm": "micrometer",
+    "nm": "nanometer",
+    "mm": "millimeter",
+    "cm": "centimeter",
+    "m": "meter",
+    "Å": "angstrom",
+    "in": "inch",
+}
 _LETTERS = {"time": "T", "channel": "C"} | {name.lower(): name for name in _AXIS_TYPES}
 
 
@@ -39,6 +49,35 @@ def _read_part(path: Path, array: zarr.Array, window: Any, *_: object, **__: obj
         return array[window]
 
 
+def _pyramids(group: Any) -> Any:
+    return group.attrs.get("ome", group.attrs).get("multiscales")
+
+
+def _besides_image(path: Path, group: zarr.Group) -> list[Path]:
+    """What a group holds besides its own metadata and the levels of its image."""
+    levels = _pyramids(group)[0]["datasets"] if _pyramids(group) else ()
+    own = {"zarr.json", *(level["path"].partition("/")[0] for level in levels)}
+    return sorted(each for each in path.iterdir() if each.name not in own and each.name[0] != ".")
+
+
+def check_replaceable(path: Path) -> None:
+    """Refuse a folder that holds more than one image, since all of it would go."""
+    if not is_store(path):
+        if any(path.iterdir()):
+            raise FileExistsError(
+                f"{path} is a folder of other things than Zarr; choose another name"
+            )
+        return
+    with naming_damage(path, "Zarr"):
+        node = zarr.open(path, mode="r")
+        others = _besides_image(path, node) if isinstance(node, zarr.Group) else []
+    if others:
+        raise FileExistsError(
+            f"{path} is a Zarr group that holds {', '.join(each.name for each in others[:5])}, "
+            "which not even --force deletes; choose another name, or delete it yourself"
+        )
+
+
 def read(path: Path, max_bytes: int) -> Picture:
     path = path.resolve()  # workers have another working folder
     node: Any = zarr.open(path, mode="r")
@@ -49,7 +88,7 @@ def read(path: Path, max_bytes: int) -> Picture:
         names = getattr(node.metadata, "dimension_names", None)
         axes = _letters(names or node.attrs.get("_ARRAY_DIMENSIONS"))
     else:
-        pyramids = node.attrs.get("ome", node.attrs).get("multiscales")
+        pyramids = _pyramids(node)
         if not pyramids:
             inside = ", ".join(sorted(node.keys())[:5]) or "nothing"
             raise ValueError(f"it is a group, not an image; give the path of one in it ({inside})")
@@ -95,6 +134,7 @@ def _create_like(model: zarr.Array, store: Path, name: str, dtype: np.dtype) -> 
         dtype=dtype,
         chunks=model.chunks,
         shards=model.shards,
+        fill_value=model.fill_value,
         compressors=model.compressors,
         attributes=dict(model.attrs),
         **layout,
@@ -115,8 +155,8 @@ def _write_like(source: _Source, pixels: da.Array, path: Path) -> None:
     if source.group is not None:
         version = source.group.metadata.zarr_format
         zarr.create_group(path, zarr_format=version, attributes=dict(source.group.attrs))
-        if (source.path / "labels").is_dir():
-            shutil.copytree(source.path / "labels", path / "labels")
+        for other in _besides_image(source.path, source.group):
+            (shutil.copytree if other.is_dir() else shutil.copyfile)(other, path / other.name)
     for name, model in source.levels.items():
         target = _create_like(model, path, name, pixels.dtype)
         _store(pixels if pixels.shape == model.shape else _shrink(pixels, model.shape), target)
@@ -126,11 +166,22 @@ def _write_like(source: _Source, pixels: da.Array, path: Path) -> None:
 def _ome_attributes(picture: Picture, axes: str) -> dict[str, Any]:
     described = [{"name": name.lower(), "type": _AXIS_TYPES[name]} for name in axes]
     for axis in described:
-        if axis["type"] == "space" and picture.unit in _UNITS:
+        if axis["name"].upper() in picture.spacing and picture.unit in _UNITS:
             axis["unit"] = _UNITS[picture.unit]
     scale = {"type": "scale", "scale": [picture.spacing.get(name, 1.0) for name in axes]}
     datasets = [{"path": "0", "coordinateTransformations": [scale]}]
-    return {"ome": {"version": "0.5", "multiscales": [{"axes": described, "datasets": datasets}]}}
+    ome: dict[str, Any] = {
+        "version": "0.5",
+        "multiscales": [{"axes": described, "datasets": datasets}],
+    }
+    names = picture.channel_names
+    count = picture.pixels.shape[picture.axes.index("C")] if "C" in picture.axes else 1
+    if any(names) and len(names) == count:
+        # The standard has no name without a colour and a display range.
+        white = white_level(picture.pixels.dtype)
+        look = {"color": "FFFFFF", "window": {"min": 0, "max": white, "start": 0, "end": white}}
+        ome["omero"] = {"channels": [look | ({"label": name} if name else {}) for name in names]}
+    return {"ome": ome}
 
 
 def write(picture: Picture, path: Path) -> None:

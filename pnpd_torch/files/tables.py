@@ -73,7 +73,10 @@ def _without_labels(rows: list[_Row]) -> list[_Row]:
         if len(cells) == width and numbers > width / 2:
             break  # a row with a slip in it, which will be named
         rows = rows[1:]
-        if len(cells) == width and not cells[0] and _counts_up([row[0] for _, row in rows]):
+        # Above the row labels pandas leaves an empty cell, and R's write.table none.
+        is_from_r = len(cells) == width - 1 and all(cell[-1:].isdigit() for cell in cells)
+        has_labels = is_from_r or (len(cells) == width and not cells[0])
+        if has_labels and _counts_up([row[0] for _, row in rows]):
             return [(line, row[1:]) for line, row in rows]
     if len(rows) > 1 and not rows[0][1][0] and _counts_up([row[0] for _, row in rows[1:]]):
         return [(line, row[1:]) for line, row in rows[1:]]
@@ -118,6 +121,19 @@ def _check_unambiguous(rows: list[_Row], delimiter: str | None) -> None:
         )
 
 
+def _check_unnumbered(rows: list[_Row]) -> None:
+    """Refuse a first row or column that counts up, unless it is so short that it may by chance."""
+    cells = [row for _, row in rows]
+    for what, (first, *rest) in (
+        (f"line {rows[0][0]} seems to number the columns", cells),
+        ("column 1 seems to number the rows", [list(each) for each in zip(*cells, strict=True)]),
+    ):
+        whole = all(cell.isdigit() for other in rest for cell in other)
+        stands_out = len(first) == 3 and (len(rest) == 3 or (len(rest) > 1 and not whole))
+        if rest and _counts_up(first) and (len(first) > 3 or stands_out):
+            raise ValueError(f"{what}; delete it or, if it is data, write its 1 as 1.0")
+
+
 def parse_table(data: bytes) -> NDArray[np.float64]:
     """The numbers as (rows, columns). What is ambiguous raises an error that names the line."""
     lines = [_COMMENT.sub("", line) for line in _decode(data).splitlines()]
@@ -127,7 +143,5 @@ def parse_table(data: bytes) -> NDArray[np.float64]:
         raise ValueError("it holds no row of plain numbers; save the PSF's values alone")
     _check_cells(rows)
     _check_unambiguous(rows, delimiter)
-    table = np.array([[float(cell.replace(",", ".")) for cell in cells] for _, cells in rows])
-    if min(table.shape) > 2 and _counts_up(rows[0][1]) and 0 < table[1:].max() < 1:
-        raise ValueError(f"line {rows[0][0]} seems to number the columns; delete it")
-    return table
+    _check_unnumbered(rows)
+    return np.array([[float(cell.replace(",", ".")) for cell in cells] for _, cells in rows])

@@ -12,7 +12,7 @@ import tifffile
 from numpy.typing import NDArray
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, RESUNIT
 
-from pnpd_torch.files import tiff_dialects
+from pnpd_torch.files import tiff_dialects, tiff_tags
 from pnpd_torch.files.orientation import ORIENTATION_TAG, turn_upright
 from pnpd_torch.files.picture import Picture, check_size, from_array, set_alpha_apart, with_alpha
 
@@ -26,15 +26,13 @@ _COLOURS = {
 _PHOTOMETRICS = {None: "minisblack", "rgb": "rgb", "cmyk": "separated"}
 _KEPT_COMPRESSIONS = {COMPRESSION.NONE, COMPRESSION.LZW, COMPRESSION.PACKBITS, COMPRESSION.ZSTD}
 _PER_INCH = {RESUNIT.INCH: 1.0, RESUNIT.CENTIMETER: 2.54}
-# Document, make, model, date, artist and copyright; then GeoTIFF's place on the map.
-_CARRIED_TAGS = (269, 271, 272, 306, 315, 33432, 33550, 33922, 34264, 34735, 34736, 34737)
 
 
 @dataclass(frozen=True)
 class _Source:
     options: dict[str, Any]  # of tifffile.imwrite
     dialect: tiff_dialects.Dialect
-    white: float | None = None  # the value of white, if the file stored white as zero
+    white: int | None = None  # the value of white, if unsigned integers stored white as zero
     interleaved: bool = False  # whether the channels were samples of one page
 
 
@@ -62,22 +60,12 @@ def _read_series(tiff: tifffile.TiffFile, max_bytes: int) -> tuple[NDArray, str]
 
 def _options(tiff: tifffile.TiffFile, page: Any) -> dict[str, Any]:
     kept = page.compression in _KEPT_COMPRESSIONS
-    tags = [page.tags[code] for code in _CARRIED_TAGS if code in page.tags]
     return {
         "byteorder": tiff.byteorder,
         "compression": page.compression if kept else COMPRESSION.ADOBE_DEFLATE,
         "extrasamples": page.extrasamples or None,
-        "extratags": [
-            (
-                t.code,
-                t.dtype,
-                t.count,
-                t.value.encode() if isinstance(t.value, str) else t.value,
-                True,
-            )
-            for t in tags
-        ],
-    }
+        "extratags": list(tiff_tags.carried(page)),
+    } | ({"photometric": "miniswhite"} if page.photometric == PHOTOMETRIC.MINISWHITE else {})
 
 
 def read(path: Path, max_bytes: int) -> Picture:
@@ -94,10 +82,11 @@ def read(path: Path, max_bytes: int) -> Picture:
         colour = _COLOURS[kind]
         # In ImageJ a palette only tints measured values.
         if kind == PHOTOMETRIC.PALETTE and not tiff.is_imagej:
-            table = page.colormap.T >> (8 if page.colormap.max() > 255 else 0)
-            check_size((*pixels.shape, 3), np.uint8, max_bytes)
-            pixels, axes = table.astype(np.uint8).take(pixels, axis=0), axes + "S"
-            colour, widened_from = "rgb", "a palette"
+            table = tiff_tags.palette(page)
+            check_size((*pixels.shape, *table.shape[1:]), table.dtype, max_bytes)
+            pixels, widened_from = table.take(pixels, axis=0), "a palette"
+            if table.ndim > 1:
+                axes, colour = axes + "S", "rgb"
         elif pixels.dtype.kind in "bu" and bits < 8:
             pixels, widened_from = (
                 (pixels * (255 / (2**bits - 1))).round().astype("u1"),
@@ -105,8 +94,9 @@ def read(path: Path, max_bytes: int) -> Picture:
             )
         elif isinstance(bits, int) and bits < 8 * pixels.itemsize:
             widened_from = f"{bits}-bit values"
-        if kind == PHOTOMETRIC.MINISWHITE:
-            white = {"f": 1.0, "i": -1}.get(pixels.dtype.kind, 2 ** max(bits, 8) - 1)
+        # Floats and signed integers are measurements, with no value for black to count down from.
+        if kind == PHOTOMETRIC.MINISWHITE and pixels.dtype.kind == "u":
+            white = 2 ** max(bits, 8) - 1
         dialect, spacing, unit = tiff_dialects.describe(tiff, page)
         options, dpi = _options(tiff, page), None
         if "XResolution" in page.tags and all(0 < dots < math.inf for dots in page.resolution):
@@ -120,11 +110,15 @@ def read(path: Path, max_bytes: int) -> Picture:
             pixels,
             axes if "C" in axes else axes.replace("S", "C"),
             colour=colour,
+            alpha_in_doubt=colour is not None and tiff_tags.is_alpha_in_doubt(tiff, page),
+            no_data=tiff_tags.no_data(page, white),
+            channel_names=dialect.channel_names,
             spacing=spacing,
             unit=unit,
             dpi=dpi,
             icc=page.iccprofile,
             widened_from=widened_from,
+            unread=tiff_tags.unread(page),
             metadata={"tiff": _Source(options, dialect, white, "S" in axes)},
         )
     picture = turn_upright(picture, orientation)
@@ -135,13 +129,11 @@ def read(path: Path, max_bytes: int) -> Picture:
 
 def write(picture: Picture, path: Path) -> None:
     source = picture.metadata.get("tiff", _Source({}, tiff_dialects.Dialect()))
-    options = source.options | {"photometric": _PHOTOMETRICS[picture.colour]}
+    options = {"photometric": _PHOTOMETRICS[picture.colour]} | source.options
     if source.white is not None:
-        pixels = picture.pixels if source.white <= 1 else picture.pixels.clip(max=source.white)
-        picture, options["photometric"] = (
-            replace(picture, pixels=source.white - pixels),
-            "miniswhite",
-        )
+        picture = replace(picture, pixels=source.white - picture.pixels.clip(max=source.white))
+    if picture.alpha is None:
+        options.pop("extrasamples", None)
     if picture.dpi and "resolution" not in options:
         options |= {"resolution": picture.dpi, "resolutionunit": RESUNIT.INCH}
     pixels, axes = with_alpha(picture)
@@ -152,8 +144,6 @@ def write(picture: Picture, path: Path) -> None:
         options["planarconfig"] = "separate" if axes.endswith("SYX") else "contig"
         if picture.alpha is not None and not options.get("extrasamples"):
             options["extrasamples"] = [EXTRASAMPLE.UNASSALPHA]
-    else:
-        options.pop("extrasamples", None)
     ome_by_name = ".ome." in path.name.lower()
     as_it_came = source.dialect.name in ("shaped", "text") and "S" not in axes and not ome_by_name
     if not as_it_came and not re.fullmatch("[^S]*(YX|YXS|SYX)", axes):

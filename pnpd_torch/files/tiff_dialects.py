@@ -11,14 +11,19 @@ from pnpd_torch.files.picture import Picture
 
 _IMAGEJ_LAYOUT = {"ImageJ", "images", "channels", "slices", "frames", "hyperstack"}
 _OME_LAYOUT = {"ID", "SamplesPerPixel"}
-_MICROMETRES = {"Å": 1e-4, "nm": 1e-3, "µm": 1.0, "mm": 1e3, "cm": 1e4, "m": 1e6}
+_MICROMETRES = {"Å": 1e-4, "nm": 1e-3, "µm": 1.0, "mm": 1e3, "cm": 1e4, "in": 25400, "m": 1e6}
 _SYMBOLS = {
     "um": "µm",
     "micron": "µm",
+    "microns": "µm",
     "micrometer": "µm",
     "\\u00B5m": "µm",
     "nanometer": "nm",
     "millimeter": "mm",
+    "centimeter": "cm",
+    "meter": "m",
+    "angstrom": "Å",
+    "inch": "in",
 }
 
 
@@ -26,6 +31,15 @@ _SYMBOLS = {
 class Dialect:
     name: str | None = None  # "imagej", "ome", "shaped" or "text"
     entries: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def channel_names(self) -> tuple[str | None, ...]:
+        channels = self.entries.get("Channel", ()) if self.name == "ome" else ()
+        return tuple(channel.get("Name") for channel in channels)
+
+
+def _symbol(unit: str | None) -> str | None:
+    return _SYMBOLS.get(unit or "", unit)
 
 
 def describe(tiff: tifffile.TiffFile, page: Any) -> tuple[Dialect, dict[str, float], str | None]:
@@ -40,8 +54,14 @@ def describe(tiff: tifffile.TiffFile, page: Any) -> tuple[Dialect, dict[str, flo
             spacing = {"Z": abs(entries.get("spacing", 1.0)), "Y": 1 / down, "X": 1 / across}
         if page.colormap is not None:
             entries["colormap"] = page.colormap
-        unit = entries.get("unit")
-        return Dialect("imagej", entries), spacing, _SYMBOLS.get(unit or "", unit)
+        unit = _symbol(entries.get("unit"))
+        for axis in list(spacing):
+            own = _symbol(entries.get(f"{axis.lower()}unit")) or unit
+            if own in _MICROMETRES and unit in _MICROMETRES:
+                spacing[axis] *= _MICROMETRES[own] / _MICROMETRES[unit]
+            elif own != unit:
+                del spacing[axis]  # it cannot be compared with the others
+        return Dialect("imagej", entries), spacing, unit
     if tiff.shaped_metadata:
         entries = {k: v for k, v in tiff.shaped_metadata[0].items() if k not in ("shape", "axes")}
         return Dialect("shaped", entries), {}, None
@@ -60,9 +80,10 @@ def _describe_ome(xml: str) -> tuple[Dialect, dict[str, float], str | None]:
     }
     texts = {key: image.findtext("{*}" + key) for key in ("AcquisitionDate", "Description")}
     entries |= {key: text for key, text in (texts | {"Name": image.get("Name")}).items() if text}
-    channels = [channel.attrib for channel in pixels.findall("{*}Channel")]
-    shared = set.intersection(*map(set, channels)) - _OME_LAYOUT if channels else set()
-    entries["Channel"] = {key: [channel[key] for channel in channels] for key in sorted(shared)}
+    entries["Channel"] = [
+        {key: value for key, value in channel.attrib.items() if key not in _OME_LAYOUT}
+        for channel in pixels.findall("{*}Channel")
+    ]
     spacing = {}
     for axis in "ZYX":
         micrometres = _MICROMETRES.get(pixels.get(f"PhysicalSize{axis}Unit", "µm"))
@@ -81,13 +102,14 @@ def options(dialect: Dialect, picture: Picture, axes: str, ome_by_name: bool) ->
         tint = {} if colormap is None else {"colormap": colormap, "photometric": None}
         return {"imagej": True, "metadata": entries | {"axes": axes}, **tint}
     if dialect.name == "ome" or ome_by_name or picture.spacing:
+        channels = picture.pixels.shape[picture.axes.index("C")] if "C" in axes else 1
         if dialect.name != "ome":
-            entries, unit = {}, _SYMBOLS.get(picture.unit or "", picture.unit)
+            entries, unit = {}, _symbol(picture.unit)
             for axis, step in picture.spacing.items():
                 entries[f"PhysicalSize{axis}"] = step
                 entries[f"PhysicalSize{axis}Unit"] = unit if unit in _MICROMETRES else "pixel"
-        elif "C" not in axes and any(len(each) > 1 for each in entries.get("Channel", {}).values()):
-            del entries["Channel"]  # the user renamed the axis that they described
+        elif len(dialect.channel_names) != channels:
+            entries.pop("Channel", None)  # the user renamed the axis that they described
         return {"ome": True, "metadata": entries | {"axes": axes}}
     if dialect.name == "text" and entries["description"]:
         return {**entries, "metadata": None}

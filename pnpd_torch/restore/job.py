@@ -20,6 +20,10 @@ _LARGE_OFFSET = 256
 _SAFE_MAGNITUDE = 2.0**30
 
 
+class NothingObservedError(ValueError):
+    """Every pixel that the noise would be estimated from is missing."""
+
+
 @dataclass(frozen=True)
 class Units:
     """The numbers that a plan sees: (image − offset)/scale, as `dtype`."""
@@ -121,7 +125,7 @@ class Job:
         parts = [_read_usable(sample, mask, self.nan_is_missing) for sample, mask in pairs]
         seen = [(values, gaps) for values, gaps in parts if gaps is None or not gaps.all()]
         if not seen:
-            raise ValueError(
+            raise NothingObservedError(
                 "missing covers all of a picture, or all the parts that its noise is estimated "
                 "from; leave out empty planes, and crop the picture to its data"
             )

@@ -8,6 +8,7 @@ import tifffile
 import zarr
 from distributed import LocalCluster
 from PIL import Image
+from scipy.io import savemat
 
 from pnpd_torch import PNPD, deblur, disk_psf, gaussian_psf, motion_psf, save_model
 from pnpd_torch.files import srgb
@@ -132,3 +133,34 @@ def test_the_progress_bar_shows_on_a_terminal_only(pnpd, scene, monkeypatch, nam
     assert not any("%|" in line for line in pnpd(command)[1])
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     assert any("%|" in line for line in pnpd(command)[1])
+
+
+@pytest.mark.parametrize("name", ["in.npy", "in.zarr"])
+def test_linear_refuses_floats_far_above_white(pnpd, scene, name):
+    np.save("in.npy", pixels := scene[2].astype("f4"))
+    zarr.create_array("in.zarr", data=pixels)
+    status, [line] = pnpd(f"deblur {name} -q --psf disk:2 --linear -o out.npy")
+    assert (status, "divide them by their white level" in line) == (1, True)
+
+
+def test_three_planes_in_a_mat_file_may_be_depth_or_colours(pnpd, scene):
+    savemat("psf.mat", {"psf": np.dstack([gaussian_psf(s, 7).numpy() for s in (0.5, 1, 0.7)])})
+    np.save("three.npy", np.moveaxis(scene[2], -1, 0))
+    status, [line] = pnpd("deblur three.npy --psf psf.mat -o out.npy")
+    assert (status, "--psf-axes" in line) == (1, True)
+    np.save("six.npy", np.stack([scene[2][..., 0]] * 6))
+    np.save("colour.npy", scene[2])
+    assert pnpd(f"deblur six.npy colour.npy -q --psf psf.mat -o out {FLAGS}") == (0, [])
+    assert pnpd(f"deblur three.npy --psf psf.mat --psf-axes YXZ -o out.npy {FLAGS}")[0] == 0
+
+
+@pytest.mark.parametrize("axes", ["CYX", "ZYX"])
+def test_a_fourth_plane_taken_for_alpha_is_told_and_named_axes_restore_it(pnpd, axes):
+    pixels = np.random.default_rng(0).integers(0, 4000, (4, 16, 18), np.uint16)
+    tifffile.imwrite("in.tif", pixels, photometric="rgb", planarconfig="separate")
+    command = f"deblur in.tif -q --psf disk:2 -o out.tif --force {FLAGS}"
+    status, [line] = pnpd(command)
+    assert (status, "unrestored, as alpha" in line, "--axes CYX" in line) == (0, True, True)
+    assert pnpd(f"{command} --axes {axes}") == (0, [])
+    plane = deblur(pixels[3], disk_psf(2), **QUICK)
+    np.testing.assert_array_equal(tifffile.imread("out.tif")[3], plane)

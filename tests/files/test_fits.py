@@ -38,6 +38,8 @@ def test_scaled_integers_are_read_in_their_units_and_saturate_short_of_blank(tmp
     unit.writeto(tmp_path / "a.fits")
     picture = read_image(tmp_path / "a.fits")
     np.testing.assert_array_equal(picture.pixels, [[np.nan, 101], [102, 103]])
-    write_image(replace(picture, pixels=np.array([[-1e9, 1e9], [102.4, 103]])), tmp_path / "b.fits")
+    restored = replace(picture, pixels=np.array([[-1e9, 1e9], [102.4, 103]]))
+    with pytest.warns(UserWarning, match=r"2 restored pixels saturated.*\.npy"):
+        write_image(restored, tmp_path / "b.fits")
     stored = fits.getdata(tmp_path / "b.fits", do_not_scale_image_data=True)
     assert stored.tolist() == [[-32767, 32767], [5, 6]]

@@ -184,3 +184,10 @@ def test_the_srgb_curve_is_undone_exactly_and_saturates(dtype):
     np.testing.assert_array_equal(srgb.from_linear(srgb.to_linear(levels), dtype), levels)
     assert srgb.to_linear(np.array([0.5])) == pytest.approx(0.214041, abs=1e-6)
     assert srgb.from_linear(np.array([-0.5, 3.0]), dtype).tolist() == [0, levels[-1]]
+
+
+def test_jpeg_keeps_its_xmp_and_is_not_turned_twice(tmp_path):
+    exif, xmp = Image.Exif(), b'<x:xmpmeta tiff:Orientation="%d">rights</x:xmpmeta>'
+    exif[274] = 6
+    Image.fromarray(noise((6, 9, 3))).save(tmp_path / "a.jpg", exif=exif, xmp=xmp % 6)
+    assert Image.open(copied(tmp_path / "a.jpg")).info["xmp"] == xmp % 1

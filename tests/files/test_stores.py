@@ -68,3 +68,35 @@ def test_a_group_lists_what_is_in_it(tmp_path):
     with pytest.raises(ValueError, match=r"group.*\(raw\)"):
         read_image(tmp_path / "a.zarr")
     assert read_image(tmp_path / "a.zarr/raw").pixels.shape == (6, 7)
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_force_replaces_an_image_but_no_group_with_more_in_it(tmp_path, version):
+    ome_zarr(path := tmp_path / "a.zarr", noise((2, 8, 7)), version)
+    np.save(tmp_path / "b.npy", noise((6, 7)))
+    picture = read_image(tmp_path / "b.npy")
+    write_image(picture, copied(path), force=True)
+    zarr.create_group(tmp_path / "plain.zarr", zarr_format=version)
+    for group in (path, tmp_path / "plain.zarr"):
+        zarr.open_group(group).create_array("raw", data=noise((6, 7)))
+        with pytest.raises(FileExistsError, match="holds raw, which not even --force"):
+            write_image(picture, group, force=True)
+        assert "raw" in zarr.open_group(group)
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_other_groups_and_the_fill_value_are_carried(tmp_path, version):
+    ome_zarr(path := tmp_path / "a.zarr", pixels := noise((2, 8, 7)), version)
+    group = zarr.open_group(path)
+    group.create_array("0", data=pixels, fill_value=7, overwrite=True)
+    group.create_group("tables").create_array("roi", data=np.arange(4))
+    copy = zarr.open(copied(path))
+    assert (copy["0"].fill_value, copy["tables/roi"][:].tolist()) == (7, [0, 1, 2, 3])
+
+
+def test_ome_zarr_gets_the_channel_names_and_no_invented_unit(tmp_path):
+    metadata = {"axes": "CYX", "Channel": {"Name": ["DAPI", "GFP"]}}
+    tifffile.imwrite(tmp_path / "a.ome.tif", noise((2, 6, 7)), metadata=metadata)
+    ome = zarr.open(copied(tmp_path / "a.ome.tif", ".ome.zarr")).attrs["ome"]
+    assert [channel["label"] for channel in ome["omero"]["channels"]] == ["DAPI", "GFP"]
+    assert not any("unit" in axis for axis in ome["multiscales"][0]["axes"])

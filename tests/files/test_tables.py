@@ -21,6 +21,8 @@ TABLE = [[0, 0.25, 1], [2.5, -0.001, 3]]
         "a,b,c\n0,0.25,1\n2.5,-0.001,3",
         ",0,1,2\n0,0,0.25,1\n1,2.5,-0.001,3",
         '"","V1","V2","V3"\n"1",0,0.25,1\n"2",2.5,-0.001,3',
+        '"V1" "V2" "V3"\n"1" 0 0.25 1\n"2" 2.5 -0.001 3',
+        "V1\tV2\tV3\n1\t0\t0.25\t1\n2\t2.5\t-0.001\t3",
         ",,,\n,0,0.25,1\n,2.5,-0.001,3",
     ],
 )
@@ -45,6 +47,9 @@ def test_a_title_in_a_legacy_code_page_does_no_harm():
         ("12\t1,234\t12\n3\t40\t3", "decimals or thousands"),
         ("0,25\n0,5\n0,25", "one number or two"),
         ("0,1,2\n0.1,0.2,0.1\n0.1,0.2,0.1", "number the columns"),
+        ("0,1,2\n1,2,1\n2,4,2\n1,2,1", "number the columns"),
+        ("0,1,2,3\n0.0,9.0,255.0,9.0", "number the columns"),
+        ('"1" 1 2 1\n"2" 2 4 2\n"3" 1 2 1', "number the rows"),
         ("#DIV/0!,2,3\n4,5,6", "line 1, column 1"),
         ("1 2 3\n#N/A 5 6", "line 2, column 1"),
         ("only words", "no row of plain numbers"),
@@ -53,3 +58,8 @@ def test_a_title_in_a_legacy_code_page_does_no_harm():
 def test_what_is_ambiguous_or_broken_is_named(text, cause):
     with pytest.raises(ValueError, match=cause):
         parse_table(text.encode())
+
+
+@pytest.mark.parametrize("text", ["1 2 3\n4 5 6\n7 8 9", "1 2 3 4 5", "0 1.0 2 3\n0 5 9 5"])
+def test_data_that_counts_up_is_kept(text):
+    assert parse_table(text.encode()).size == len(text.split())

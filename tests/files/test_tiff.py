@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 import tifffile
+from PIL import Image
 
-from pnpd_torch.files.images import read_image
+from pnpd_torch.files.images import check_fit, read_image
 from tests.files.samples import copied, noise
 
 
@@ -100,3 +101,55 @@ def test_a_stack_cut_short_is_not_taken_for_a_smaller_one(path, options):
     path.write_bytes(path.read_bytes()[:5500])
     with pytest.raises(ValueError, match="truncated"):
         read_image(path)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "i2"])
+def test_white_is_zero_measurements_keep_their_values(path, dtype):
+    tifffile.imwrite(path, pixels := noise((6, 7), dtype), photometric="miniswhite")
+    np.testing.assert_array_equal(np.load(copied(path, ".npy")), pixels)
+    with tifffile.TiffFile(copied(path)) as tiff:
+        assert tiff.pages[0].photometric == tifffile.PHOTOMETRIC.MINISWHITE
+        np.testing.assert_array_equal(tiff.asarray(), pixels)
+
+
+def test_a_16_bit_palette_keeps_its_precision(path):
+    pixels, table = noise((6, 7), "u2") >> 4, np.tile(np.arange(2**16, dtype="u2"), (3, 1))
+    tifffile.imwrite(path, pixels, photometric="palette", colormap=table)
+    np.testing.assert_array_equal(tifffile.imread(copied(path)), pixels, strict=True)
+    table[0] = 0
+    tifffile.imwrite(path, pixels, photometric="palette", colormap=table)
+    np.testing.assert_array_equal(read_image(path).pixels[..., 1], pixels, strict=True)
+
+
+def test_gdal_tags_are_carried_without_the_old_statistics(path):
+    xml = '<GDALMetadata><Item name="SCALE">0.01</Item>{}</GDALMetadata>'
+    stale = xml.format('<Item name="STATISTICS_MEAN" sample="0">3</Item>')
+    tags = [(42112, "s", 0, stale, True), (42113, "s", 0, "-9999", True)]
+    tifffile.imwrite(path, noise((6, 7), "f4"), extratags=tags)
+    with tifffile.TiffFile(copied(path)) as tiff:
+        assert tiff.pages[0].tags.valueof(42112) == xml.format("")
+        assert tiff.pages[0].nodata == -9999
+
+
+def test_the_loss_of_exif_is_told(path):
+    exif = Image.Exif()
+    exif.get_ifd(0x8769)[36867] = "2020:01:01 00:00:00"
+    Image.fromarray(noise((6, 7))).save(path, exif=exif.tobytes())
+    with pytest.warns(UserWarning, match="without the .*EXIF data"):
+        check_fit(read_image(path), path)
+
+
+def test_imagej_units_are_converted(path):
+    metadata = {"axes": "ZYX", "spacing": 300, "unit": "um", "zunit": "nm"}
+    tifffile.imwrite(path, noise((5, 6, 7)), imagej=True, resolution=(10, 10), metadata=metadata)
+    assert read_image(path).spacing == pytest.approx({"Z": 0.3, "Y": 0.1, "X": 0.1})
+    tifffile.imwrite(
+        path, noise((6, 7)), imagej=True, resolution=(100, 100), metadata={"unit": "inch"}
+    )
+    assert read_image(copied(path, ".ome.tif")).spacing["X"] == pytest.approx(254)
+
+
+def test_ome_keeps_a_name_that_only_one_channel_has(path):
+    metadata = {"axes": "CYX", "Channel": [{"Name": "DAPI"}, {"Color": 255}]}
+    tifffile.imwrite(path, noise((2, 6, 7)), ome=True, metadata=metadata)
+    assert read_image(copied(path)).channel_names == ("DAPI", None)
