@@ -12,7 +12,9 @@ def pnpd(tmp_path, monkeypatch, capsys):
 
     def run(words, *more):
         status = main([*words.split(), *more])
-        return status, capsys.readouterr().err.splitlines()
+        lines = capsys.readouterr().err.splitlines()
+        # With a cold cache, this notice falls to whichever test first needs a kernel.
+        return status, [line for line in lines if not line.startswith("pnpd: compiling the CPU")]
 
     return run
 
