@@ -7,14 +7,14 @@ model:
   iterations: 5
   inner_iterations: 3
   boundary: periodic
-  learning_rate: 0.08
+  learning_rate: 0.16
 data:
   families: [shake]
   psf_size: [11, 31]
   psf_error: 0.0
   noise: 0.01
-  patch_size: 96
-  batch_size: 8
-  samples: 400
+  patch_size: 160
+  batch_size: 4
+  samples: 240
 trainer:
-  max_epochs: 10
+  max_epochs: 24
