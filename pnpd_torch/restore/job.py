@@ -10,6 +10,7 @@ from torch import Tensor
 
 from pnpd_torch.restore import arrays
 from pnpd_torch.restore.arrays import Array
+from pnpd_torch.restore.errors import NothingObservedError
 from pnpd_torch.restore.missing import count_unusable, read, refuse_unusable
 from pnpd_torch.restore.plan import Plan, Request, choose
 from pnpd_torch.restore.statistics import measure
@@ -18,10 +19,6 @@ from pnpd_torch.restore.statistics import measure
 _LARGE_OFFSET = 256
 # Within this factor of 1, sums of squares stay far inside float32's range.
 _SAFE_MAGNITUDE = 2.0**30
-
-
-class NothingObservedError(ValueError):
-    """Every pixel that the noise would be estimated from is missing."""
 
 
 @dataclass(frozen=True)

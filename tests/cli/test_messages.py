@@ -14,11 +14,19 @@ import pnpd_torch
 from pnpd_torch.cli import messages
 
 
-def imported_by(*words):
+def imported_by(*words, status=0):
     """Run the real process, and give the packages that it imports."""
     command = [sys.executable, "-X", "importtime", "-m", "pnpd_torch", *words]
-    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == status, done.stderr
     return {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+
+
+def test_a_bad_path_is_found_before_torch_is_imported(tmp_path):
+    np.save(source := tmp_path / "in.npy", np.ones((8, 8)))
+    modules = imported_by("deblur", source, "--psf", "disk:2", "-o", tmp_path / "a.xyz", status=1)
+    assert "pnpd_torch.cli.batch" in modules
+    assert "torch" not in modules
 
 
 @pytest.mark.parametrize("command", [[], ["deblur"], ["demo"]])
