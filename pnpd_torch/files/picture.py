@@ -12,6 +12,16 @@ MAX_BYTES = 8 * 2**30
 
 COLOUR_CHANNELS = {None: 1, "rgb": 3, "cmyk": 4}
 
+UNIT_NAMES = {
+    "µm": "micrometer",
+    "nm": "nanometer",
+    "mm": "millimeter",
+    "cm": "centimeter",
+    "m": "meter",
+    "Å": "angstrom",
+    "in": "inch",
+}
+
 
 @dataclass(frozen=True)
 class Picture:

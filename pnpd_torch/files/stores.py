@@ -16,19 +16,10 @@ from dask.system import CPU_COUNT
 
 from pnpd_torch.files.damage import naming_damage
 from pnpd_torch.files.formats import is_store
-from pnpd_torch.files.picture import Picture, check_size, from_array, with_alpha
+from pnpd_torch.files.picture import UNIT_NAMES, Picture, check_size, from_array, with_alpha
 from pnpd_torch.files.srgb import white_level
 
 _AXIS_TYPES = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
-_UNITS = {
-    "µm": "micrometer",
-    "nm": "nanometer",
-    "mm": "millimeter",
-    "cm": "centimeter",
-    "m": "meter",
-    "Å": "angstrom",
-    "in": "inch",
-}
 _LETTERS = {"time": "T", "channel": "C"} | {name.lower(): name for name in _AXIS_TYPES}
 
 
@@ -166,8 +157,8 @@ def _write_like(source: _Source, pixels: da.Array, path: Path) -> None:
 def _ome_attributes(picture: Picture, axes: str) -> dict[str, Any]:
     described = [{"name": name.lower(), "type": _AXIS_TYPES[name]} for name in axes]
     for axis in described:
-        if axis["name"].upper() in picture.spacing and picture.unit in _UNITS:
-            axis["unit"] = _UNITS[picture.unit]
+        if axis["name"].upper() in picture.spacing and picture.unit in UNIT_NAMES:
+            axis["unit"] = UNIT_NAMES[picture.unit]
     scale = {"type": "scale", "scale": [picture.spacing.get(name, 1.0) for name in axes]}
     datasets = [{"path": "0", "coordinateTransformations": [scale]}]
     ome: dict[str, Any] = {

@@ -7,24 +7,13 @@ from xml.etree import ElementTree
 
 import tifffile
 
-from pnpd_torch.files.picture import Picture
+from pnpd_torch.files.picture import UNIT_NAMES, Picture
 
 _IMAGEJ_LAYOUT = {"ImageJ", "images", "channels", "slices", "frames", "hyperstack"}
 _OME_LAYOUT = {"ID", "SamplesPerPixel"}
 _MICROMETRES = {"Å": 1e-4, "nm": 1e-3, "µm": 1.0, "mm": 1e3, "cm": 1e4, "in": 25400, "m": 1e6}
-_SYMBOLS = {
-    "um": "µm",
-    "micron": "µm",
-    "microns": "µm",
-    "micrometer": "µm",
-    "\\u00B5m": "µm",
-    "nanometer": "nm",
-    "millimeter": "mm",
-    "centimeter": "cm",
-    "meter": "m",
-    "angstrom": "Å",
-    "inch": "in",
-}
+_SYMBOLS = {name: symbol for symbol, name in UNIT_NAMES.items()}
+_SYMBOLS |= dict.fromkeys(("um", "micron", "microns", "\\u00B5m"), "µm")
 
 
 @dataclass(frozen=True)
