@@ -1,5 +1,5 @@
-from .files.models import load_model as load_model
-from .files.models import save_model as save_model
+from .files.models.container import load_model as load_model
+from .files.models.container import save_model as save_model
 from .operators.blur import blur as blur
 from .operators.linear import LinearOperator as LinearOperator
 from .operators.psfs import disk_psf as disk_psf

@@ -19,7 +19,7 @@ from pnpd_torch.cli.restoring import generate_psf, name_depth, restore
 from pnpd_torch.files.atomic import check_writable
 from pnpd_torch.files.images import check_fit, check_output, read_image, write_image
 from pnpd_torch.files.picture import MAX_BYTES
-from pnpd_torch.files.psfs import Psf, read_psf
+from pnpd_torch.files.psfs.reading import Psf, read_psf
 
 _SECONDS_TO_CONNECT = 10
 _PSF_OPTIONS = ("axes", "variable", "background", "centre", "flip")

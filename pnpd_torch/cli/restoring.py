@@ -14,7 +14,7 @@ from pnpd_torch.cli import gaps
 from pnpd_torch.cli.values import PsfShape
 from pnpd_torch.files import srgb
 from pnpd_torch.files.picture import Picture
-from pnpd_torch.files.psfs import MOST_CHANNELS, Psf
+from pnpd_torch.files.psfs.reading import MOST_CHANNELS, Psf
 from pnpd_torch.restore.errors import NothingObservedError
 
 _BRIGHTEST = 4  # of sRGB floats: highlights may pass white, but not by this much

@@ -23,7 +23,8 @@ class _Complaints(logging.Handler):
 
 def _is_our_refusal(error: Exception) -> bool:
     *_, (frame, _) = traceback.walk_tb(error.__traceback__)
-    return type(error) is ValueError and frame.f_globals.get("__package__") == __package__
+    raised_in = frame.f_globals.get("__name__", "")
+    return type(error) is ValueError and raised_in.startswith(f"{__package__}.")
 
 
 @contextmanager

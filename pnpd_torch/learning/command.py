@@ -13,7 +13,7 @@ from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from pnpd_torch.files.atomic import check_writable
-from pnpd_torch.files.models import save_model
+from pnpd_torch.files.models.container import save_model
 from pnpd_torch.learning.data import DeblurData
 from pnpd_torch.learning.model_options import deblur_module
 from pnpd_torch.solvers.driver import DivergenceError

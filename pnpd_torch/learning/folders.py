@@ -15,7 +15,7 @@ from torchvision.datasets.folder import pil_loader
 from torchvision.transforms import v2
 
 from pnpd_torch.files.images import read_image
-from pnpd_torch.files.psfs import read_psf
+from pnpd_torch.files.psfs.reading import read_psf
 from pnpd_torch.learning.patches import Pair, Picture
 from pnpd_torch.restore.psf import prepare_psf
 

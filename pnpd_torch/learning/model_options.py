@@ -2,7 +2,7 @@
 
 from typing import Any, Literal
 
-from pnpd_torch.files.model_settings import describe_solver
+from pnpd_torch.files.models.settings import describe_solver
 from pnpd_torch.learning.module import DeblurModule
 from pnpd_torch.regularizers.base import Regularizer
 from pnpd_torch.solvers.nested import NPD, NPDIT, PNPD

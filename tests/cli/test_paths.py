@@ -88,7 +88,7 @@ def test_an_interrupted_write_leaves_nothing(pnpd, monkeypatch):
         path.write_text("half")
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("pnpd_torch.files.png.write", interrupted)
+    monkeypatch.setattr("pnpd_torch.files.formats.png.write", interrupted)
     before = contents()
     assert pnpd(f"{DEBLUR} in/a.png -o o.png") == (130, ["pnpd: interrupted"])
     assert contents() == before

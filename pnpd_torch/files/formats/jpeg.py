@@ -10,7 +10,7 @@ import numpy as np
 from PIL import Image
 from PIL.JpegImagePlugin import JpegImageFile
 
-from pnpd_torch.files.orientation import apply_exif
+from pnpd_torch.files.formats.orientation import apply_exif
 from pnpd_torch.files.picture import Picture, check_size, flat_samples, from_array
 
 _COLOURS = {"L": None, "RGB": "rgb", "CMYK": "cmyk"}

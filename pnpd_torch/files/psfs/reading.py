@@ -8,13 +8,14 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from pnpd_torch.files import formats, psf_repairs
+from pnpd_torch.files import formats
 from pnpd_torch.files.damage import naming_damage
+from pnpd_torch.files.formats.npy import read_array
 from pnpd_torch.files.images import read_image
-from pnpd_torch.files.npy import read_array
 from pnpd_torch.files.picture import MAX_BYTES, Picture, check_size, from_array, rename_axes
-from pnpd_torch.files.tables import parse_table
-from pnpd_torch.files.variables import read_mat, read_npz
+from pnpd_torch.files.psfs import repairs
+from pnpd_torch.files.psfs.tables import parse_table
+from pnpd_torch.files.psfs.variables import read_mat, read_npz
 
 MOST_CHANNELS = 4  # of an axis that the file does not name
 _NOTABLE_BACKGROUND = 0.02  # of the PSF's weight
@@ -84,8 +85,8 @@ def _check_values(psf: NDArray) -> None:
 
 def _warn_of_faults(psf: NDArray, path: Path, centred: bool) -> None:
     faults = []
-    if (share := psf_repairs.background_share(psf)) > _NOTABLE_BACKGROUND:
-        if psf_repairs.is_inverted(psf):
+    if (share := repairs.background_share(psf)) > _NOTABLE_BACKGROUND:
+        if repairs.is_inverted(psf):
             faults.append("seems to be dark on a light ground; invert it")
         else:
             faults.append(
@@ -93,9 +94,9 @@ def _warn_of_faults(psf: NDArray, path: Path, centred: bool) -> None:
                 "--psf-background removes it"
             )
         psf = psf - np.median(psf)
-    if not centred and psf_repairs.is_wrapped(psf):
+    if not centred and repairs.is_wrapped(psf):
         faults.append("is off centre, wrapped around the corners; --psf-centre mends that")
-    elif not centred and (distance := psf_repairs.far_offset(psf)):
+    elif not centred and (distance := repairs.far_offset(psf)):
         faults.append(
             f"is {distance:.0f} pixels off centre, which shifts the result; --psf-centre mends that"
         )
@@ -129,10 +130,10 @@ def read_psf(
         )
         psf = found.values if has_channels else found.values[None]
         _check_values(psf)
-        if background and not (psf := psf_repairs.remove_background(psf)).any():
+        if background and not (psf := repairs.remove_background(psf)).any():
             raise ValueError("nothing of the PSF stands above its rim; leave out --psf-background")
     if flip:
         psf = np.flip(psf, tuple(range(1, psf.ndim)))
     _warn_of_faults(psf, path, centre)
-    psf = psf_repairs.crop_margin(psf_repairs.move_to_centre(psf) if centre else psf)
+    psf = repairs.crop_margin(repairs.move_to_centre(psf) if centre else psf)
     return replace(found, values=np.ascontiguousarray(psf if has_channels else psf[0]))

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from pnpd_torch.files.npy import read_array
+from pnpd_torch.files.formats.npy import read_array
 from pnpd_torch.files.picture import check_size
 
 _NUMERIC = ("double", "single", "logical", "int", "uint")  # MATLAB's classes start so

@@ -1,6 +1,6 @@
 import pytest
 
-from pnpd_torch.files.tables import parse_table
+from pnpd_torch.files.psfs.tables import parse_table
 
 TABLE = [[0, 0.25, 1], [2.5, -0.001, 3]]
 

@@ -12,8 +12,8 @@ import tifffile
 from numpy.typing import NDArray
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, RESUNIT
 
-from pnpd_torch.files import tiff_dialects, tiff_tags
-from pnpd_torch.files.orientation import ORIENTATION_TAG, turn_upright
+from pnpd_torch.files.formats import tiff_dialects, tiff_tags
+from pnpd_torch.files.formats.orientation import ORIENTATION_TAG, turn_upright
 from pnpd_torch.files.picture import Picture, check_size, from_array, set_alpha_apart, with_alpha
 
 _COLOURS = {

@@ -28,7 +28,7 @@ from pnpd_torch import (
     motion_psf,
     save_model,
 )
-from pnpd_torch.files.models import _digest
+from pnpd_torch.files.models.container import _digest
 
 ALL = ["lam", "nu", "alpha", "beta", "gamma"]
 # Written by the first release. It must load for ever, so never write it anew.

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from pnpd_torch.files.atomic import atomic_write
-from pnpd_torch.files.model_settings import build_solver, describe_solver
+from pnpd_torch.files.models.settings import build_solver, describe_solver
 from pnpd_torch.solvers.solver import Solver
 
 _VERSION = 1

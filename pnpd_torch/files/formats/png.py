@@ -7,7 +7,7 @@ from pathlib import Path
 
 import imagecodecs
 
-from pnpd_torch.files.orientation import apply_exif
+from pnpd_torch.files.formats.orientation import apply_exif
 from pnpd_torch.files.picture import Picture, check_size, flat_samples, from_array, set_alpha_apart
 
 _SIGNATURE_BYTES, _HEADER_END = 8, 33

@@ -21,7 +21,7 @@ class Format:
     keeps: tuple[str, ...] = ()  # of what `dropped` names
 
     def load(self) -> ModuleType:
-        return import_module(f"pnpd_torch.files.{self.module}")
+        return import_module(f"{__name__}.{self.module}")
 
 
 _PROFILE, _DPI, _EXIF, _SPACING = "ICC profile", "resolution", "EXIF data", "pixel size"

@@ -5,7 +5,7 @@ import tifffile
 from PIL import Image
 from scipy.io import savemat
 
-from pnpd_torch.files.psfs import read_psf
+from pnpd_torch.files.psfs.reading import read_psf
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

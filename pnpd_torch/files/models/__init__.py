@@ -1,0 +1,1 @@
+"""Model files: the safetensors container, and the settings that it holds."""

@@ -1,0 +1,1 @@
+"""PSF files: reading them from pictures, tables and MAT or NPZ files, and mending them."""
