@@ -2,10 +2,16 @@ from .files.models.container import load_model as load_model
 from .files.models.container import save_model as save_model
 from .operators.blur import blur as blur
 from .operators.linear import LinearOperator as LinearOperator
+from .operators.psfs import airy_psf as airy_psf
 from .operators.psfs import disk_psf as disk_psf
 from .operators.psfs import gaussian_psf as gaussian_psf
+from .operators.psfs import moffat_psf as moffat_psf
 from .operators.psfs import motion_psf as motion_psf
 from .operators.psfs import stack_psfs as stack_psfs
+from .psfs.microscopes import confocal_psf as confocal_psf
+from .psfs.microscopes import widefield_psf as widefield_psf
+from .psfs.points import psf_from_points as psf_from_points
+from .psfs.resampling import resample_psf as resample_psf
 from .regularizers.base import Regularizer as Regularizer
 from .regularizers.bounds import Bounds as Bounds
 from .regularizers.denoiser import Denoiser as Denoiser

@@ -12,6 +12,7 @@ LAYERS = [
     {"files"},
     {"restore"},
     {"solvers"},
+    {"psfs"},
     {"operators", "regularizers"},
     {"schedules", "kernels"},
     {"batches", "validation"},

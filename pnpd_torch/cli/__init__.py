@@ -15,6 +15,7 @@ from pnpd_torch.cli import messages, process
 _COMMANDS = {
     "deblur": "restore blurred pictures, given their PSF",
     "demo": "blur a sample picture, restore it and draw the result",
+    "psf": "write a PSF from stars or beads, from optics or from a few numbers",
     "reproduce": "run the experiments of the paper",
     "train": "learn a model from pictures",
 }

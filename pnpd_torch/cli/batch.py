@@ -4,22 +4,27 @@ import argparse
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import pnpd_torch
-from pnpd_torch.cli import messages, process
+from pnpd_torch.cli import matching, messages, precision, process
 from pnpd_torch.cli.destinations import check_apart, pair_up
 from pnpd_torch.cli.gaps import check_blanks
+from pnpd_torch.cli.generating import generate_psf
 from pnpd_torch.cli.progress import progress_bar
-from pnpd_torch.cli.restoring import generate_psf, name_depth, restore
+from pnpd_torch.cli.records import record_of
+from pnpd_torch.cli.restoring import name_depth, restore
+from pnpd_torch.cli.shapes import MICROSCOPES, PsfShape
+from pnpd_torch.files import formats
 from pnpd_torch.files.atomic import check_writable
 from pnpd_torch.files.images import check_fit, check_output, read_image, write_image
-from pnpd_torch.files.picture import MAX_BYTES
+from pnpd_torch.files.picture import MAX_BYTES, Picture
 from pnpd_torch.files.psfs.reading import Psf, read_psf
+
+Report = Callable[[str], None]
 
 _SECONDS_TO_CONNECT = 10
 _PSF_OPTIONS = ("axes", "variable", "background", "centre", "flip")
@@ -29,19 +34,39 @@ _DEBLUR_OPTIONS = (
 )
 
 
-def _psf_source(arguments: argparse.Namespace) -> Callable[[], Psf]:
+def _psf_source(arguments: argparse.Namespace) -> Psf | PsfShape:
     """A file is read now. Generating needs torch, so it waits until a picture has been read."""
     options = {name: getattr(arguments, f"psf_{name}") for name in _PSF_OPTIONS}
     if isinstance(arguments.psf, Path):
-        psf = read_psf(arguments.psf, max_bytes=arguments.max_size, **options)
-        return lambda: psf
+        return read_psf(arguments.psf, max_bytes=arguments.max_size, **options)
+    options["oversampling"] = arguments.psf_oversampling
     if name := next(filter(options.get, options), None):
         raise ValueError(f"--psf-{name} is for a PSF from a file; leave it out")
-    return cache(partial(generate_psf, arguments.psf))
+    return arguments.psf
+
+
+def _is_from_optics(psf: object) -> bool:
+    return isinstance(psf, PsfShape) and psf.name in MICROSCOPES
+
+
+def _matched(
+    picture: Picture, source: Psf | PsfShape, arguments: argparse.Namespace, report: Report
+) -> tuple[Picture, Psf]:
+    """The picture and its PSF, with the same axes and on the same grid."""
+    spacing = arguments.spacing
+    if isinstance(source, Psf):
+        picture, psf = name_depth(picture, source)
+        factors = arguments.psf_oversampling
+        psf = matching.resampled(psf, picture, factors, report, doubt_headers=spacing is not None)
+    else:
+        picture, psf = name_depth(picture, generate_psf(source, picture, spacing, report))
+    return picture, matching.cropped(psf, picture, arguments.boundary == "periodic", report)
 
 
 def _deblur_options(arguments: argparse.Namespace) -> dict[str, Any]:
     options = {name: getattr(arguments, name) for name in _DEBLUR_OPTIONS}
+    if _is_from_optics(arguments.psf):
+        del options["spacing"]  # it goes with the PSF, which any prior may have
     if arguments.model is not None:
         options["model"] = pnpd_torch.load_model(arguments.model)
     return {name: value for name, value in options.items() if value is not None}
@@ -80,37 +105,64 @@ def _settle_paths(arguments: argparse.Namespace) -> tuple[dict[Path, Path], Path
     return pairs, Path(arguments.output) if in_folder else None
 
 
+def _read(source: Path, output: Path, arguments: argparse.Namespace) -> Picture:
+    """The picture, if it can be restored and then written."""
+    picture = read_image(source, axes=arguments.axes, max_bytes=arguments.max_size)
+    picture = replace(picture, unrounded=arguments.float)
+    check_output(output, force=arguments.force)
+    written = precision.as_floats(picture) if arguments.float else picture
+    check_fit(written, output, max_bytes=arguments.max_size)
+    if arguments.missing is None:
+        check_blanks(picture)
+    return picture
+
+
+def _write(result: Picture, output: Path, arguments: argparse.Namespace) -> Picture:
+    """Write the result, and give it back in a form that need not be computed again."""
+    if formats.by_name(output) is formats.ZARR and "zarr" in result.metadata:
+        write_image(result, output, force=arguments.force)
+        return replace(result, pixels=read_image(output, max_bytes=arguments.max_size).pixels)
+    result = replace(result, pixels=np.asarray(result.pixels))
+    write_image(result, output, force=arguments.force)
+    return result
+
+
 def _deblur_file(
     source: Path,
     output: Path,
-    get_psf: Callable[[], Psf],
+    psf_source: Psf | PsfShape,
     options: dict[str, Any],
     arguments: argparse.Namespace,
 ) -> None:
-    picture = read_image(source, axes=arguments.axes, max_bytes=arguments.max_size)
-    check_output(output, force=arguments.force)
-    check_fit(picture, output, max_bytes=arguments.max_size)
-    if arguments.missing is None:
-        check_blanks(picture)
+    picture, notes = _read(source, output, arguments), list[str]()
     process.import_numba_lightly()
-    picture, psf = name_depth(picture, get_psf())
+    picture, psf = _matched(picture, psf_source, arguments, notes.append)
+    work = picture
+    if _is_from_optics(psf_source):  # its voxel size serves the solver; the file keeps its own
+        work = replace(work, spacing=psf.sampling.steps)
     if arguments.scheduler is not None:
         import dask.array
 
-        picture = replace(picture, pixels=dask.array.asarray(picture.pixels))
-    is_lazy = not isinstance(picture.pixels, np.ndarray)
+        work = replace(work, pixels=dask.array.asarray(work.pixels))
+    is_lazy = not isinstance(work.pixels, np.ndarray)
     is_plain = picture.pixels.ndim == 2 + (picture.colour is not None)
     shown_axes = "" if is_plain else f" (axes {picture.axes})"
 
-    def report(line: str) -> None:
+    def say(line: str) -> None:
         if not arguments.quiet:
             messages.say(f"{source}{shown_axes}: {line}")
 
+    def report(line: str) -> None:
+        notes.append(line)
+        say(line)
+
+    for note in notes:
+        say(note)
     with progress_bar(source.name, lazy=is_lazy, hidden=arguments.quiet) as progress:
-        result = restore(
-            picture, psf, arguments.linear, progress=progress, report=report, **options
-        )
-        write_image(result, output, force=arguments.force)
+        result = restore(work, psf, arguments.linear, progress=progress, report=report, **options)
+        record = record_of("deblur", source, arguments, notes)
+        result = _write(replace(picture, pixels=result.pixels, record=record), output, arguments)
+    precision.warn_of_saturation(picture.pixels, result, output)
     if arguments.compare is not None:
         from pnpd_torch.cli.figure import write_figure
 
@@ -122,7 +174,7 @@ def run_batch(arguments: argparse.Namespace) -> int:
     """Restore all the pictures that can be. The status is 1 if any could not."""
     arguments.max_size = arguments.max_size or MAX_BYTES
     pairs, folder = _settle_paths(arguments)
-    get_psf, options = _psf_source(arguments), _deblur_options(arguments)
+    psf_source, options = _psf_source(arguments), _deblur_options(arguments)
     if folder is not None:
         folder.mkdir(parents=True, exist_ok=True)
         check_writable(folder / ".pnpd", force=True)
@@ -130,7 +182,7 @@ def run_batch(arguments: argparse.Namespace) -> int:
     with _cluster(arguments.scheduler), messages.warnings_in_flags():
         for source, output in pairs.items():
             try:
-                _deblur_file(source, output, get_psf, options, arguments)
+                _deblur_file(source, output, psf_source, options, arguments)
             except Exception as error:
                 if not messages.is_expected(error):
                     raise

@@ -4,7 +4,7 @@ TIFF, NPY, FITS and Zarr, and keeps their bit depth, intensity scale, channels a
 import argparse
 from pathlib import Path
 
-from pnpd_torch.cli import values
+from pnpd_torch.cli import shapes, values
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -15,9 +15,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--psf",
         required=True,
-        type=values.psf,
-        help=f"a picture, a MAT or NPZ file, a text table, or one of {values.PSF_SHAPES} "
-        "(pixels; degrees anticlockwise)",
+        type=shapes.file_or_shape,
+        help=f"a picture, a MAT or NPZ file, a text table, or one of {shapes.HELP}",
     )
     add("-o", "--output", required=True, metavar="OUT", help="a file, or for many a folder")
     add("--force", action="store_true", help="replace existing outputs (never an input)")
@@ -39,6 +38,7 @@ def _add_result_options(group: argparse._ArgumentGroup) -> None:
         help="the noise's standard deviation in the picture's own units (default: estimated)",
     )
     add("--model", type=Path, metavar="FILE", help="use a model from pnpd train")
+    add("--float", action="store_true", help="write floats, which neither round nor saturate")
     add("--linear", action="store_true", help="deblur an sRGB picture in linear light")
     add("--missing", choices=("nan",), help="treat blank pixels as not observed, and fill them in")
     add(
@@ -55,6 +55,13 @@ def _add_psf_options(group: argparse._ArgumentGroup) -> None:
     add("--psf-background", action="store_true", help="remove a constant background")
     add("--psf-variable", metavar="NAME", help="which array of a MAT or NPZ file")
     add("--psf-axes", metavar="AXES", help="its axes, such as ZYX or CYX")
+    add(
+        "--psf-oversampling",
+        type=values.distances,
+        metavar="Z,Y,X",
+        help="how many of its pixels span one of the picture; one number serves all axes "
+        "(default: from the headers)",
+    )
 
 
 def _add_solver_options(group: argparse._ArgumentGroup) -> None:
@@ -76,7 +83,8 @@ def _add_size_options(group: argparse._ArgumentGroup) -> None:
         "--spacing",
         type=values.distances,
         metavar="Z,Y,X",
-        help="the size of a voxel, for a 3D PSF (default: from the file)",
+        help="the size of a voxel for a 3D PSF, and in micrometres for a microscope's "
+        "(default: from the file)",
     )
     add("--memory", type=values.size, metavar="SIZE", help="work in tiles past this, such as 2GiB")
     add(

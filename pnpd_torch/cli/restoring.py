@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike, NDArray
 
 import pnpd_torch
 from pnpd_torch.cli import gaps
-from pnpd_torch.cli.values import PsfShape
+from pnpd_torch.cli.precision import float_dtype
 from pnpd_torch.files import srgb
 from pnpd_torch.files.picture import Picture
 from pnpd_torch.files.psfs.reading import MOST_CHANNELS, Psf
@@ -20,9 +20,10 @@ from pnpd_torch.restore.errors import NothingObservedError
 _BRIGHTEST = 4  # of sRGB floats: highlights may pass white, but not by this much
 
 
-def generate_psf(shape: PsfShape) -> Psf:
-    generator = getattr(pnpd_torch, f"{shape.name}_psf")
-    return Psf(generator(*shape.numbers).double().numpy())
+def _has_no_focus(planes: NDArray) -> bool:
+    """Whether its first and last planes are about as bright as any, as no volume's are."""
+    peaks = planes.max(axis=(1, 2))
+    return bool(min(peaks[0], peaks[-1]) > peaks.max() / 3)
 
 
 def name_depth(picture: Picture, psf: Psf) -> tuple[Picture, Psf]:
@@ -37,6 +38,12 @@ def name_depth(picture: Picture, psf: Psf) -> tuple[Picture, Psf]:
             raise ValueError(
                 f"the PSF's {planes} planes may be a volume or one for each channel; "
                 "say which with --psf-axes ZYX or CYX"
+            )
+        if "Q" in axes and shape[axes.rindex("Q")] == planes and _has_no_focus(psf.values):
+            warnings.warn(
+                f"the PSF's {planes} planes are taken for a volume; if they are one PSF for each "
+                "band or channel, give --psf-axes CYX",
+                stacklevel=2,
             )
         psf = replace(psf, axes="CYX" if fits_channels else "ZYX")
     for name, what in (("Z", "is a volume"), ("C", "has channels")):
@@ -89,7 +96,7 @@ def _by_channel(pixels: Any, psf: Psf, report: Callable[[str], None], **options:
 
 
 def _deblur(pixels: Any, picture: Picture, psf: Psf, **options: Any) -> Any:
-    spatial, channel = psf.axes.removeprefix("C"), picture.channel_axis
+    spatial, channel = psf.spatial_axes, picture.channel_axis
     last = [picture.axes.index(name) for name in spatial]
     first = [] if channel is None else [channel]
     order = first + [axis for axis in range(pixels.ndim) if axis not in first + last] + last
@@ -118,6 +125,16 @@ def _to_light(pixels: NDArray) -> NDArray:
     return srgb.to_linear(pixels)
 
 
+def _deblur_to_floats(pixels: Any, picture: Picture, psf: Psf, **options: Any) -> Any:
+    # A given λ or model takes the largest integer as 1, and must go on doing so.
+    white = srgb.white_level(pixels.dtype) if {"lam", "model"} & options.keys() else 1
+    floats = pixels.astype(float_dtype(pixels.dtype))
+    floats /= white
+    floats = _deblur(floats, picture, psf, **options)
+    floats *= white
+    return floats
+
+
 def _deblur_in_light(pixels: Any, picture: Picture, psf: Psf, **options: Any) -> Any:
     dtype = pixels.dtype
     if picture.colour == "cmyk":
@@ -126,14 +143,19 @@ def _deblur_in_light(pixels: Any, picture: Picture, psf: Psf, **options: Any) ->
         options["noise"] /= srgb.white_level(dtype)
     if _is_mask(options.get("missing")):
         pixels = np.where(options["missing"], dtype.type(0), pixels)
-    light = _pointwise(_to_light, pixels, np.promote_types(dtype, np.float32))
+    light = _pointwise(_to_light, pixels, float_dtype(dtype))
     light = _deblur(light, picture, psf, **options)
+    if picture.unrounded:
+        encode = partial(srgb.from_linear, dtype=light.dtype)
+        return _pointwise(encode, light, light.dtype) * srgb.white_level(dtype)
     return _pointwise(partial(srgb.from_linear, dtype=dtype), light, dtype)
 
 
 def restore(picture: Picture, psf: Psf, linear: bool, **options: Any) -> Picture:
-    """The restored picture. `options` are those of `deblur`."""
-    run = partial(_deblur_in_light if linear else _deblur, picture.pixels, picture, psf)
+    """The restored picture, in floats if it is `unrounded`. `options` are those of `deblur`."""
+    widens = picture.unrounded and picture.pixels.dtype != float_dtype(picture.pixels.dtype)
+    method = _deblur_in_light if linear else _deblur_to_floats if widens else _deblur
+    run = partial(method, picture.pixels, picture, psf)
     hidden = gaps.transparent(picture)
     if "missing" in options and (hidden is not None or picture.no_data is not None):
         options["missing"] = gaps.blanks(picture)

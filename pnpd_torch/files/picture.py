@@ -21,6 +21,15 @@ UNIT_NAMES = {
     "Å": "angstrom",
     "in": "inch",
 }
+MICROMETRES = {"Å": 1e-4, "nm": 1e-3, "µm": 1.0, "mm": 1e3, "cm": 1e4, "in": 25400, "m": 1e6}
+_SYMBOLS = {name: symbol for symbol, name in UNIT_NAMES.items()}
+_SYMBOLS |= dict.fromkeys(("um", "micron", "microns", "\\u00B5m"), "µm")
+
+PROGRAM = "pnpd-torch"  # with which a `record` starts
+
+
+def unit_symbol(unit: str | None) -> str | None:
+    return _SYMBOLS.get(unit or "", unit)
 
 
 @dataclass(frozen=True)
@@ -40,6 +49,11 @@ class Picture:
     channel_names: tuple[str | None, ...] = ()
     spacing: Mapping[str, float] = field(default_factory=dict)  # of Z, Y and X, in `unit`
     unit: str | None = None
+    arcseconds: Mapping[str, float] = field(default_factory=dict)  # of Y and X, on the sky
+    oversampling: float | None = None  # of a PSF: how many of its pixels span one of the detector
+    optics: tuple[Mapping[str, float], ...] = ()  # for each channel, as `confocal_psf` names them
+    record: str | None = None  # how it was made: a line of ASCII, for the formats that keep one
+    unrounded: bool = False  # whether floats are written as floats where the file had integers
     dpi: tuple[float, float] | None = None  # across, down
     icc: bytes | None = None
     exif: bytes | None = None

@@ -49,8 +49,13 @@ def test_options_reach_deblur(pnpd, scene, flags, psf, options):
     np.save("in.npy", grey := scene[2][..., 0])
     if "model" in options:
         save_model(options["model"], "m.safetensors")
-    assert pnpd(f"deblur in.npy -q -o out.npy --psf {flags}") == (0, [])
-    np.testing.assert_array_equal(np.load("out.npy"), deblur(grey, psf, **options), strict=True)
+    status, lines = pnpd(f"deblur in.npy -q -o out.npy --psf {flags}")
+    expected = deblur(grey, psf, **options)
+    np.testing.assert_array_equal(np.load("out.npy"), expected, strict=True)
+    assert status == 0
+    assert ["saturated" in line for line in lines] == [True] * int(
+        np.isin(expected, (0, 255)).any()
+    )
 
 
 def test_linear_light_is_decoded_and_encoded(pnpd, scene):
@@ -150,13 +155,13 @@ def test_three_planes_in_a_mat_file_may_be_depth_or_colours(pnpd, scene):
     assert (status, "--psf-axes" in line) == (1, True)
     np.save("six.npy", np.stack([scene[2][..., 0]] * 6))
     np.save("colour.npy", scene[2])
-    assert pnpd(f"deblur six.npy colour.npy -q --psf psf.mat -o out {FLAGS}") == (0, [])
+    assert pnpd(f"deblur six.npy colour.npy -q --psf psf.mat -o out {FLAGS} --float") == (0, [])
     assert pnpd(f"deblur three.npy --psf psf.mat --psf-axes YXZ -o out.npy {FLAGS}")[0] == 0
 
 
 @pytest.mark.parametrize("axes", ["CYX", "ZYX"])
 def test_a_fourth_plane_taken_for_alpha_is_told_and_named_axes_restore_it(pnpd, axes):
-    pixels = np.random.default_rng(0).integers(0, 4000, (4, 16, 18), np.uint16)
+    pixels = np.random.default_rng(0).integers(20000, 24000, (4, 16, 18), np.uint16)
     tifffile.imwrite("in.tif", pixels, photometric="rgb", planarconfig="separate")
     command = f"deblur in.tif -q --psf disk:2 -o out.tif --force {FLAGS}"
     status, [line] = pnpd(command)

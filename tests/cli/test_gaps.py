@@ -30,7 +30,8 @@ def test_no_data_pixels_are_named_and_can_be_filled(pnpd, scene, dtype):
 
 def test_a_saturated_pixel_does_not_become_no_data(pnpd):
     save_geotiff(np.pad(np.full((6, 6), 250, "u1"), 6, constant_values=1), 0)
-    assert pnpd(f"deblur in.tif -o out.tif {FLAGS}") == (0, [])
+    status, [line] = pnpd(f"deblur in.tif -o out.tif {FLAGS}")
+    assert (status, "saturated at 1 or 255" in line) == (0, True)
     assert tifffile.imread("out.tif").min() == 1
 
 

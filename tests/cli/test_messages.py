@@ -29,7 +29,7 @@ def test_a_bad_path_is_found_before_torch_is_imported(tmp_path):
     assert "torch" not in modules
 
 
-@pytest.mark.parametrize("command", [[], ["deblur"], ["demo"]])
+@pytest.mark.parametrize("command", [[], ["deblur"], ["demo"], ["psf"]])
 def test_help_needs_neither_torch_nor_numpy(command):
     modules = imported_by(*command, "--help")
     assert "argparse" in modules
@@ -49,7 +49,8 @@ def test_a_png_needs_no_library_of_another_format(tmp_path, scene):
     ("words", "status", "cause"),
     [
         ("in.npy --psf gauss:2", 2, "no file 'gauss:2'; give a file or one of gaussian:SIGMA"),
-        ("in.npy --psf gaussian:1,5", 2, "write gaussian:SIGMA"),
+        ("in.npy --psf disk:1,5", 2, "write disk:RADIUS"),
+        ("in.npy --psf gaussian:1,0", 2, "write gaussian:SIGMA"),
         ("in.npy --psf motion:0,nan", 2, "write motion:LENGTH,ANGLE"),
         ("in.npy --psf disk:2 --lam -1", 2, "--lam: give a number of at least 0"),
         ("in.npy --psf disk:2 --nu 0", 2, "--nu: give a number above 0"),

@@ -1,10 +1,12 @@
 """The generated PSFs."""
 
+import numpy as np
 import pytest
 import torch
-from scipy import ndimage
+from astropy.modeling.models import Moffat2D
+from scipy import ndimage, special
 
-from pnpd_torch import disk_psf, gaussian_psf, motion_psf, stack_psfs
+from pnpd_torch import airy_psf, disk_psf, gaussian_psf, moffat_psf, motion_psf, stack_psfs
 from tests.solvers.problems import assert_same
 
 each_generator = pytest.mark.parametrize("generate", [gaussian_psf, disk_psf, motion_psf])
@@ -28,6 +30,28 @@ def test_the_gaussian_is_scipys():
     assert_same(psf, torch.tensor(ndimage.gaussian_filter(point.numpy(), 1.5, mode="constant")))
 
 
+def test_a_gaussian_may_have_a_width_for_each_axis():
+    psf = gaussian_psf(torch.tensor([2, 0.5, 1], dtype=torch.float64))
+    point = np.pad([[[1.0]]], [(8, 8), (2, 2), (4, 4)])
+    assert_same(psf, torch.tensor(ndimage.gaussian_filter(point, (2, 0.5, 1), mode="constant")))
+    assert gaussian_psf((1, 2), size=(3, 6)).shape == (3, 6)
+
+
+@pytest.mark.parametrize("fwhm", [0.3, 2, 6])
+def test_the_airy_pattern_is_bessels(fwhm):
+    psf = airy_psf(torch.tensor(fwhm, dtype=torch.float64), size=25).numpy()
+    x = np.hypot(*np.mgrid[-12:13, -12:13]).clip(min=1e-9) * 2 * 1.61634 / fwhm
+    np.testing.assert_allclose(psf / psf.max(), (2 * special.j1(x) / x) ** 2, atol=1e-9)
+
+
+def test_the_moffat_profile_is_astropys_and_holds_nearly_all_its_light():
+    model = Moffat2D(gamma=3, alpha=3.5)
+    psf = moffat_psf(model.fwhm, 3.5)
+    offsets = np.arange(len(psf)) - len(psf) // 2
+    whole = np.pi * 3**2 / (3.5 - 1)
+    np.testing.assert_allclose(psf, model(offsets[:, None], offsets) / whole, rtol=0.005)
+
+
 def test_the_disk_covers_the_area_of_its_radius():
     assert 1 / disk_psf(6).max() == pytest.approx(torch.pi * 36, rel=0.01)
 
@@ -40,7 +64,15 @@ def test_motion_runs_anticlockwise_from_the_horizontal():
 
 
 @pytest.mark.parametrize(
-    ("generate", "numbers"), [(gaussian_psf, [1.3]), (disk_psf, [2.3]), (motion_psf, [4.3, 25.0])]
+    ("generate", "numbers"),
+    [
+        (gaussian_psf, [1.3]),
+        (lambda down, across: gaussian_psf((down, 0.8, across)), [1.3, 0.6]),
+        (disk_psf, [2.3]),
+        (motion_psf, [4.3, 25.0]),
+        (airy_psf, [1.3]),
+        (moffat_psf, [2.3, 3.1]),
+    ],
 )
 def test_a_psf_is_differentiable_in_its_numbers(generate, numbers):
     point = [torch.tensor(n, dtype=torch.float64, requires_grad=True) for n in numbers]
@@ -53,6 +85,8 @@ def test_a_psf_is_differentiable_in_its_numbers(generate, numbers):
     [
         (lambda: gaussian_psf(0), "sigma must be"),
         (lambda: gaussian_psf(1e9), "pixels wide"),
+        (lambda: gaussian_psf((1, 1, 1, 1)), "sigma has 4 values"),
+        (lambda: gaussian_psf((500, 500, 500)), "pixels wide"),
         (lambda: disk_psf(2, size=0), "size must be"),
         (lambda: motion_psf(3, float("nan")), "angle must be"),
         (lambda: stack_psfs([]), "psfs is empty"),

@@ -1,6 +1,7 @@
 """FITS, through astropy. The first image is the picture; all other units pass through as bytes."""
 
 import gzip
+import textwrap
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,9 +12,11 @@ from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 from numpy.typing import NDArray
 
+from pnpd_torch.files.formats import fits_scale
 from pnpd_torch.files.picture import Picture, check_size, from_array, with_alpha
 
 _BLOCK = 2880
+_HISTORY_WIDTH = 72
 _STORED = {8: "u1", 16: "i2", 32: "i4", 64: "i8", -32: "f4", -64: "f8"}  # by BITPIX
 
 
@@ -59,7 +62,7 @@ def _to_stored(values: NDArray, header: fits.Header) -> NDArray:
         if values.dtype.kind == "f" and (count := np.sum((values < low) | (values > high))):
             warnings.warn(
                 f"{count} restored pixel{'s' * int(count > 1)} saturated at the range of the "
-                "scaled FITS integers; write a .npy or .tif file to keep them as floats",
+                "scaled FITS integers; --float keeps them, as does a .npy or .tif file",
                 stacklevel=2,
             )
         values = np.clip(values, low, high)
@@ -90,7 +93,27 @@ def read(path: Path, max_bytes: int) -> Picture:
         before = file.read(place["hdrLoc"])
         file.seek(place["datLoc"] + place["datSpan"])
         source = _Source(header, before, file.read())
-    return from_array(pixels, "YX".rjust(pixels.ndim, "Q"), metadata={"fits": source})
+    return from_array(
+        pixels,
+        "YX".rjust(pixels.ndim, "Q"),
+        arcseconds=fits_scale.arcseconds(header),
+        oversampling=fits_scale.oversampling(header),
+        metadata={"fits": source},
+    )
+
+
+def _add_record(header: fits.Header, record: str | None) -> None:
+    for line in textwrap.wrap(record or "", _HISTORY_WIDTH, break_on_hyphens=False):
+        header.add_history(line)
+
+
+def _new_unit(picture: Picture, planes: NDArray) -> fits.PrimaryHDU:
+    unit = fits.PrimaryHDU(planes)
+    steps = list(picture.arcseconds.values())
+    if steps and np.allclose(steps, steps[0], rtol=0.005, atol=0):
+        unit.header["PIXSCALE"] = (float(np.mean(steps)), "[arcsec] size of a pixel")
+    _add_record(unit.header, picture.record)
+    return unit
 
 
 def write(picture: Picture, path: Path) -> None:
@@ -100,11 +123,16 @@ def write(picture: Picture, path: Path) -> None:
     with opener(path, "wb") as file:
         if source is None:
             planes = np.moveaxis(pixels, [axes.index("Y"), axes.index("X")], [-2, -1])
-            fits.PrimaryHDU(planes).writeto(file)
+            _new_unit(picture, planes).writeto(file)
             return
         header = source.header.copy()
         for stale in ("CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX"):
             header.remove(stale, ignore_missing=True)
+        if picture.unrounded and header["BITPIX"] > 0:
+            header["BITPIX"] = -8 * pixels.itemsize
+            for scaling in ("BSCALE", "BZERO", "BLANK"):
+                header.remove(scaling, ignore_missing=True)
+        _add_record(header, picture.record)
         stored = _to_stored(pixels, header)
         file.write(source.before + header.tostring().encode("ascii"))
         file.write(stored.tobytes())

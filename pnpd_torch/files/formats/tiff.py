@@ -14,7 +14,14 @@ from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, RESUNIT
 
 from pnpd_torch.files.formats import tiff_dialects, tiff_tags
 from pnpd_torch.files.formats.orientation import ORIENTATION_TAG, turn_upright
-from pnpd_torch.files.picture import Picture, check_size, from_array, set_alpha_apart, with_alpha
+from pnpd_torch.files.picture import (
+    PROGRAM,
+    Picture,
+    check_size,
+    from_array,
+    set_alpha_apart,
+    with_alpha,
+)
 
 _COLOURS = {
     PHOTOMETRIC.MINISBLACK: None,
@@ -34,6 +41,7 @@ class _Source:
     dialect: tiff_dialects.Dialect
     white: int | None = None  # the value of white, if unsigned integers stored white as zero
     interleaved: bool = False  # whether the channels were samples of one page
+    records: tuple[str, ...] = ()  # of our own earlier work on it
 
 
 def _read_series(tiff: tifffile.TiffFile, max_bytes: int) -> tuple[NDArray, str]:
@@ -66,6 +74,11 @@ def _options(tiff: tifffile.TiffFile, page: Any) -> dict[str, Any]:
         "extrasamples": page.extrasamples or None,
         "extratags": list(tiff_tags.carried(page)),
     } | ({"photometric": "miniswhite"} if page.photometric == PHOTOMETRIC.MINISWHITE else {})
+
+
+def _records(page: Any) -> tuple[str, ...]:
+    is_ours = isinstance(page.software, str) and page.software.startswith(PROGRAM)
+    return tuple(page.software.encode("ascii", "replace").decode().splitlines()) if is_ours else ()
 
 
 def read(path: Path, max_bytes: int) -> Picture:
@@ -113,13 +126,14 @@ def read(path: Path, max_bytes: int) -> Picture:
             alpha_in_doubt=colour is not None and tiff_tags.is_alpha_in_doubt(tiff, page),
             no_data=tiff_tags.no_data(page, white),
             channel_names=dialect.channel_names,
+            optics=dialect.optics,
             spacing=spacing,
             unit=unit,
             dpi=dpi,
             icc=page.iccprofile,
             widened_from=widened_from,
             unread=tiff_tags.unread(page),
-            metadata={"tiff": _Source(options, dialect, white, "S" in axes)},
+            metadata={"tiff": _Source(options, dialect, white, "S" in axes, _records(page))},
         )
     picture = turn_upright(picture, orientation)
     if colour or (page.extrasamples and page.extrasamples[0] != EXTRASAMPLE.UNSPECIFIED):
@@ -130,7 +144,11 @@ def read(path: Path, max_bytes: int) -> Picture:
 def write(picture: Picture, path: Path) -> None:
     source = picture.metadata.get("tiff", _Source({}, tiff_dialects.Dialect()))
     options = {"photometric": _PHOTOMETRICS[picture.colour]} | source.options
-    if source.white is not None:
+    if records := [*source.records, *filter(None, [picture.record])]:
+        options["software"] = "\n".join(records)  # the one tag that every dialect leaves free
+    if source.white is not None and picture.unrounded:
+        options["photometric"] = "minisblack"  # floats have no white to count down from
+    elif source.white is not None:
         picture = replace(picture, pixels=source.white - picture.pixels.clip(max=source.white))
     if picture.alpha is None:
         options.pop("extrasamples", None)

@@ -7,28 +7,23 @@ from xml.etree import ElementTree
 
 import tifffile
 
-from pnpd_torch.files.picture import UNIT_NAMES, Picture
+from pnpd_torch.files.formats.ome_optics import read_optics
+from pnpd_torch.files.picture import MICROMETRES, Picture, unit_symbol
 
 _IMAGEJ_LAYOUT = {"ImageJ", "images", "channels", "slices", "frames", "hyperstack"}
 _OME_LAYOUT = {"ID", "SamplesPerPixel"}
-_MICROMETRES = {"Å": 1e-4, "nm": 1e-3, "µm": 1.0, "mm": 1e3, "cm": 1e4, "in": 25400, "m": 1e6}
-_SYMBOLS = {name: symbol for symbol, name in UNIT_NAMES.items()}
-_SYMBOLS |= dict.fromkeys(("um", "micron", "microns", "\\u00B5m"), "µm")
 
 
 @dataclass(frozen=True)
 class Dialect:
     name: str | None = None  # "imagej", "ome", "shaped" or "text"
     entries: dict[str, Any] = field(default_factory=dict)
+    optics: tuple[dict[str, float], ...] = ()
 
     @property
     def channel_names(self) -> tuple[str | None, ...]:
         channels = self.entries.get("Channel", ()) if self.name == "ome" else ()
         return tuple(channel.get("Name") for channel in channels)
-
-
-def _symbol(unit: str | None) -> str | None:
-    return _SYMBOLS.get(unit or "", unit)
 
 
 def describe(tiff: tifffile.TiffFile, page: Any) -> tuple[Dialect, dict[str, float], str | None]:
@@ -43,11 +38,11 @@ def describe(tiff: tifffile.TiffFile, page: Any) -> tuple[Dialect, dict[str, flo
             spacing = {"Z": abs(entries.get("spacing", 1.0)), "Y": 1 / down, "X": 1 / across}
         if page.colormap is not None:
             entries["colormap"] = page.colormap
-        unit = _symbol(entries.get("unit"))
+        unit = unit_symbol(entries.get("unit"))
         for axis in list(spacing):
-            own = _symbol(entries.get(f"{axis.lower()}unit")) or unit
-            if own in _MICROMETRES and unit in _MICROMETRES:
-                spacing[axis] *= _MICROMETRES[own] / _MICROMETRES[unit]
+            own = unit_symbol(entries.get(f"{axis.lower()}unit")) or unit
+            if own in MICROMETRES and unit in MICROMETRES:
+                spacing[axis] *= MICROMETRES[own] / MICROMETRES[unit]
             elif own != unit:
                 del spacing[axis]  # it cannot be compared with the others
         return Dialect("imagej", entries), spacing, unit
@@ -58,7 +53,8 @@ def describe(tiff: tifffile.TiffFile, page: Any) -> tuple[Dialect, dict[str, flo
 
 
 def _describe_ome(xml: str) -> tuple[Dialect, dict[str, float], str | None]:
-    image = ElementTree.fromstring(xml).find("{*}Image")
+    root = ElementTree.fromstring(xml)
+    image = root.find("{*}Image")
     pixels = None if image is None else image.find("{*}Pixels")
     if image is None or pixels is None:
         return Dialect("ome"), {}, None
@@ -75,28 +71,33 @@ def _describe_ome(xml: str) -> tuple[Dialect, dict[str, float], str | None]:
     ]
     spacing = {}
     for axis in "ZYX":
-        micrometres = _MICROMETRES.get(pixels.get(f"PhysicalSize{axis}Unit", "µm"))
+        micrometres = MICROMETRES.get(pixels.get(f"PhysicalSize{axis}Unit", "µm"))
         if micrometres and f"PhysicalSize{axis}" in entries:
             spacing[axis] = float(entries[f"PhysicalSize{axis}"]) * micrometres
-    return Dialect("ome", entries), spacing, "µm"
+    return Dialect("ome", entries, read_optics(root, image)), spacing, "µm"
 
 
 def options(dialect: Dialect, picture: Picture, axes: str, ome_by_name: bool) -> dict[str, Any]:
     """The arguments of tifffile.imwrite that describe a picture in the dialect it came in."""
     entries = dict(dialect.entries)
-    if dialect.name == "imagej" and not ome_by_name and re.fullmatch("Q?T?Z?C?YXS?", axes):
+    dtype = picture.pixels.dtype
+    # ImageJ has neither doubles nor colours in floats.
+    fits_imagej = not picture.unrounded or (dtype == "float32" and "S" not in axes)
+    fits_imagej &= bool(re.fullmatch("Q?T?Z?C?YXS?", axes))
+    if dialect.name == "imagej" and not ome_by_name and fits_imagej:
         # Left to itself, tifffile would call a nameless stack channels; ImageJ calls it slices.
         axes = axes if "Z" in axes else axes.replace("Q", "Z")
         colormap = entries.pop("colormap", None)
-        tint = {} if colormap is None else {"colormap": colormap, "photometric": None}
+        has_palette = colormap is not None and dtype.kind != "f"
+        tint = {"colormap": colormap, "photometric": None} if has_palette else {}
         return {"imagej": True, "metadata": entries | {"axes": axes}, **tint}
     if dialect.name == "ome" or ome_by_name or picture.spacing:
         channels = picture.pixels.shape[picture.axes.index("C")] if "C" in axes else 1
         if dialect.name != "ome":
-            entries, unit = {}, _symbol(picture.unit)
+            entries, unit = {}, unit_symbol(picture.unit)
             for axis, step in picture.spacing.items():
                 entries[f"PhysicalSize{axis}"] = step
-                entries[f"PhysicalSize{axis}Unit"] = unit if unit in _MICROMETRES else "pixel"
+                entries[f"PhysicalSize{axis}Unit"] = unit if unit in MICROMETRES else "pixel"
         elif len(dialect.channel_names) != channels:
             entries.pop("Channel", None)  # the user renamed the axis that they described
         return {"ome": True, "metadata": entries | {"axes": axes}}

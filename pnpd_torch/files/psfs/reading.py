@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +16,8 @@ from pnpd_torch.files.picture import MAX_BYTES, Picture, check_size, from_array,
 from pnpd_torch.files.psfs import repairs
 from pnpd_torch.files.psfs.tables import parse_table
 from pnpd_torch.files.psfs.variables import read_mat, read_npz
+from pnpd_torch.files.sampling import Sampling
+from pnpd_torch.psfs.fields import is_field
 
 MOST_CHANNELS = 4  # of an axis that the file does not name
 _NOTABLE_BACKGROUND = 0.02  # of the PSF's weight
@@ -27,6 +29,17 @@ class Psf:
 
     values: NDArray[np.float64]
     axes: str = "YX"
+    sampling: Sampling = field(default_factory=Sampling)
+    oversampling: float | None = None  # of the detector's pixels, if its file says so
+
+    @property
+    def spatial_axes(self) -> str:
+        return self.axes.removeprefix("C")
+
+    @property
+    def channels(self) -> NDArray[np.float64]:
+        """(channels, *spatial)"""
+        return self.values if "C" in self.axes else self.values[None]
 
 
 def _load(path: Path, variable: str | None, max_bytes: int) -> Picture:
@@ -73,7 +86,7 @@ def _arrange(picture: Picture) -> Psf:
             f"its axes are {picture.axes}, of shape {picture.pixels.shape}; a PSF has Y and X and "
             "may have Z and C: name them with --psf-axes"
         )
-    return Psf(values, axes)
+    return Psf(values, axes, Sampling.of(picture), picture.oversampling)
 
 
 def _check_values(psf: NDArray) -> None:
@@ -84,6 +97,14 @@ def _check_values(psf: NDArray) -> None:
 
 
 def _warn_of_faults(psf: NDArray, path: Path, centred: bool) -> None:
+    # The corners of a wrapped PSF are no separate points.
+    if not repairs.is_wrapped(psf) and is_field(psf):
+        warnings.warn(
+            f"the PSF in {path} seems to be a field of several stars or beads, which gives a "
+            f"ruined result; average them with: pnpd psf {path} --points -o OUT",
+            stacklevel=3,
+        )
+        return
     faults = []
     if (share := repairs.background_share(psf)) > _NOTABLE_BACKGROUND:
         if repairs.is_inverted(psf):

@@ -1,0 +1,108 @@
+"""The course of `pnpd psf`: check the request, get the PSF, write it and print its widths."""
+
+import argparse
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+import pnpd_torch
+from pnpd_torch.cli import gaps, shapes
+from pnpd_torch.cli.destinations import check_apart
+from pnpd_torch.cli.generating import Size, generate_psf, given_sampling, in_channels
+from pnpd_torch.cli.records import record_of
+from pnpd_torch.files.damage import naming_damage
+from pnpd_torch.files.images import read_image
+from pnpd_torch.files.picture import MAX_BYTES, Picture, check_size
+from pnpd_torch.files.psfs.reading import Psf
+from pnpd_torch.files.psfs.writing import check_psf_output, write_psf
+from pnpd_torch.files.sampling import Sampling
+from pnpd_torch.psfs.widths import widths_of
+
+
+def _picture_to_read(arguments: argparse.Namespace) -> Path | None:
+    source = arguments.source
+    if not isinstance(source, Path):
+        if arguments.points:
+            raise ValueError(f"--points measures a picture, and {source} is a form; leave it out")
+        if arguments.axes is not None and arguments.like is None:
+            raise ValueError("--axes names a picture's axes; give one with --like, or leave it out")
+        return arguments.like
+    if arguments.like is not None:
+        raise ValueError(f"--like is for a form such as widefield, not for {source}; leave it out")
+    if not arguments.points:
+        raise ValueError(
+            f"say how to get the PSF: add --points if {source} shows stars or beads, or give in "
+            f"its place one of {shapes.FORMS}"
+        )
+    return source
+
+
+def _channels(picture: Picture) -> NDArray:
+    """(channels, *spatial). An axis without a name is taken for the depth."""
+    pixels, names = np.asarray(picture.pixels), picture.axes.replace("S", "C").replace("Q", "Z")
+    if picture.no_data is not None:
+        pixels = np.where(gaps.blanks(picture), np.nan, pixels)
+    single = tuple(n for n, size in enumerate(pixels.shape) if size == 1 and names[n] not in "YX")
+    long = "".join(name for n, name in enumerate(names) if n not in single)
+    if "T" in long or len(set(long)) < len(long):
+        raise ValueError(
+            f"its axes are {picture.axes}, of shape {pixels.shape}; give one picture or stack, "
+            "or name the axes with --axes, such as ZYX or CZYX"
+        )
+    pixels = pixels.squeeze(single).transpose([long.index(name) for name in "CZYX" if name in long])
+    pixels = pixels if "C" in long else pixels[None]
+    return pixels[:1] if (pixels == pixels[0]).all() else pixels
+
+
+def _measured(picture: Picture, size: Size, report: Callable[[str], None]) -> Psf:
+    channels, psfs = _channels(picture), []
+    for index, channel in enumerate(channels):
+        label, lines = f"channel {index}: " * (len(channels) > 1), list[str]()
+        try:
+            psfs.append(pnpd_torch.psf_from_points(channel, size, report=lines.append))
+        except ValueError as error:
+            raise ValueError(f"{label}{error}") from None
+        report(label + lines[0])
+    return in_channels(psfs, Sampling())
+
+
+def _widths(psf: Psf) -> list[str]:
+    axes, lines = psf.spatial_axes, []
+    for index, channel in enumerate(psf.channels):
+        parts = []
+        for axis, width in zip(axes, widths_of(channel), strict=True):
+            step = psf.sampling.steps.get(axis)
+            physical = f" ({width * step:.3g} {psf.sampling.unit})" if step else ""
+            known = f"{width:.2f} pixels{physical}"
+            parts.append(f"{axis} {'beyond its size' if math.isnan(width) else known}")
+        lines.append(f"channel {index}: " * ("C" in psf.axes) + "FWHM " + ", ".join(parts))
+    return lines
+
+
+def write_psf_of(arguments: argparse.Namespace) -> None:
+    source, output, path = arguments.source, arguments.output, _picture_to_read(arguments)
+    check_apart([("the PSF", output)], [] if path is None else [path])
+    check_psf_output(output, force=arguments.force)
+    max_bytes, spacing = arguments.max_size or MAX_BYTES, arguments.spacing
+    picture = None if path is None else read_image(path, axes=arguments.axes, max_bytes=max_bytes)
+    sampling = Sampling() if picture is None else Sampling.of(picture)
+    sampling = sampling if spacing is None else given_sampling(spacing)
+    notes: list[str] = []
+    if picture is not None and arguments.points:
+        with naming_damage(source, "a picture"):  # a Zarr store is read only now, and whole
+            check_size(picture.pixels.shape, picture.pixels.dtype, max_bytes)
+        try:
+            psf = _measured(picture, arguments.size, notes.append)
+        except ValueError as error:
+            raise ValueError(f"{source}: {error}") from None
+    else:
+        psf = generate_psf(source, picture, spacing, notes.append, arguments.size)
+    psf = replace(psf, sampling=sampling)
+    write_psf(psf, output, record_of("psf", source, arguments, notes), force=arguments.force)
+    if not arguments.quiet:
+        shape = " x ".join(map(str, psf.values.shape))
+        print(*notes, *_widths(psf), f"wrote {output}: {shape} (axes {psf.axes})", sep="\n")

@@ -1,0 +1,35 @@
+"""Write a point spread function (PSF) and print its widths. It is measured on the stars or beads
+of a picture, or computed from a few numbers or from a microscope's optics."""
+
+import argparse
+from pathlib import Path
+
+from pnpd_torch.cli import shapes, values
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s IN --points -o OUT [options]\n       %(prog)s FORM -o OUT [options]"
+    parser.epilog = "Example: pnpd psf beads.tif --points -o psf.tif"
+    add = parser.add_argument
+    add("source", type=shapes.file_or_shape, metavar="IN|FORM", help=f"a picture, or {shapes.HELP}")
+    add("-o", "--output", required=True, type=Path, metavar="OUT", help="TIFF, FITS, NPY or PNG")
+    add("--points", action="store_true", help="average the separate stars or beads of IN")
+    add("--like", type=Path, metavar="FILE", help="take optics and voxel size from this picture")
+    add("--size", type=values.counts, metavar="Z,Y,X", help="in pixels; one number serves all axes")
+    add("--axes", help="the picture's axes, such as ZYX or CYX (default: from the file)")
+    add(
+        "--spacing",
+        type=values.distances,
+        metavar="Z,Y,X",
+        help="the size of a voxel in micrometres (default: from the file)",
+    )
+    add("--max-size", type=values.size, metavar="SIZE", help="of the picture (default: 8GiB)")
+    add("--force", action="store_true", help="replace an existing output (never an input)")
+    add("-q", "--quiet", action="store_true", help="print only warnings and errors")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from pnpd_torch.cli.measuring import write_psf_of
+
+    write_psf_of(arguments)
+    return 0

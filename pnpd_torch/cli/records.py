@@ -1,0 +1,33 @@
+"""The record of a command that an output file keeps."""
+
+import argparse
+from collections.abc import Iterable
+from pathlib import Path
+
+from pnpd_torch.files.picture import PROGRAM
+
+_NO_SETTINGS = {"output", "force", "quiet", "compare", "max_size", "scheduler"}
+_POSITIONAL = {"inputs", "source"}
+
+
+def _spelled(value: object) -> str:
+    if isinstance(value, tuple):
+        return ",".join(map(_spelled, value))
+    # A file's folder would tell whoever gets the picture about its maker's computer.
+    return value.name if isinstance(value, Path) else str(value)
+
+
+def record_of(
+    command: str, source: object, arguments: argparse.Namespace, notes: Iterable[str]
+) -> str:
+    """The version, the options that shape the result, and what the command reported."""
+    from importlib.metadata import version
+
+    words = [f"{PROGRAM} {version(PROGRAM)}:", command, _spelled(source)]
+    for name, value in vars(arguments).items():
+        if name not in _NO_SETTINGS | _POSITIONAL and value is not None and value is not False:
+            words.append(
+                f"--{name.replace('_', '-')}" + f" {_spelled(value)}" * (value is not True)
+            )
+    text = "; ".join([" ".join(words), *notes]).replace("µ", "u")
+    return text.encode("unicode_escape").decode()  # FITS and TIFF hold only printable ASCII

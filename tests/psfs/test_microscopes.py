@@ -1,0 +1,75 @@
+import numpy as np
+import pytest
+from scipy import signal
+
+from pnpd_torch import airy_psf, confocal_psf, widefield_psf
+from pnpd_torch.psfs.widths import widths_of
+
+OIL = {"na": 1.4, "wavelength": 520, "index": 1.515}
+
+
+def relative(psf):
+    return np.asarray(psf / psf.max(), float)
+
+
+def test_a_high_aperture_agrees_with_psf_generator():
+    # Recorded from its VectorialSphericalPropagator (0.1.0), circularly polarised and apodised:
+    # rows are 0, 0.2, 0.4 and 0.8 µm from the focus, columns 0, 0.1, 0.2 and 0.4 µm from the axis.
+    expected = [
+        [1.0, 0.53316, 0.0616, 0.00717],
+        [0.65674, 0.36945, 0.08654, 0.01377],
+        [0.14504, 0.11457, 0.0933, 0.02966],
+        [0.04811, 0.03347, 0.01589, 0.0193],
+    ]
+    psf = relative(widefield_psf(**OIL, spacing=(0.2, 0.002, 0.002), size=(9, 1, 401)))
+    np.testing.assert_allclose(psf[[4, 5, 6, 8], 0][:, [200, 250, 300, 400]], expected, atol=1e-4)
+
+
+def test_a_low_aperture_gives_airys_pattern_summed_over_each_pixel():
+    fine = airy_psf(0.5145 * 0.5 / 0.05 / (2 / 9), size=9 * 15).numpy()
+    binned = fine.reshape(15, 9, 15, 9).sum(axis=(1, 3))
+    np.testing.assert_allclose(widefield_psf(0.05, 500, 1, 2, size=15), binned, atol=3e-4)
+
+
+def test_widefield_planes_hold_equal_light():
+    light = widefield_psf(0.8, 520, 1.33, (0.5, 0.15, 0.15), size=(5, 121, 121)).sum(dim=(1, 2))
+    np.testing.assert_allclose(light, 0.2, rtol=0.003)
+
+
+@pytest.mark.parametrize("pinhole", [0, 1, 2])
+def test_a_confocal_is_the_focus_times_the_emission_through_the_pinhole(pinhole):
+    grid = {"spacing": (0.3, 0.01, 0.01), "size": (3, 181, 181)}
+    emitted = widefield_psf(**OIL, **grid).numpy()
+    excited = widefield_psf(**OIL | {"wavelength": 440}, **grid).numpy()
+    radii = np.hypot(*np.mgrid[-50:51, -50:51])
+    hole = (pinhole * 61 * 0.52 / 1.4 + 0.5 - radii).clip(0, 1)
+    expected = excited * signal.fftconvolve(emitted, hole[None], "same")
+    psf = confocal_psf(**OIL, **grid, excitation=440, pinhole=pinhole)
+    np.testing.assert_allclose(relative(psf), relative(expected), atol=0.003)
+
+
+@pytest.mark.parametrize("generate", [widefield_psf, confocal_psf])
+def test_a_picture_gets_the_focal_plane_and_pixels_may_be_oblong(generate):
+    volume = generate(**OIL, spacing=(0.25, 0.04, 0.08))
+    plane = generate(**OIL, spacing=(0.04, 0.08), size=volume.shape[1:])
+    assert volume.sum() == pytest.approx(1)
+    np.testing.assert_allclose(relative(volume[len(volume) // 2]), relative(plane), atol=1e-5)
+    down, across = widths_of(plane.numpy())
+    assert down == pytest.approx(2 * across, rel=0.04)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"index": 1.33}, "below the refractive index"),
+        ({"wavelength": 0.52}, "wavelength must be in nm"),
+        ({"spacing": (300, 100, 100)}, "spacing in µm"),
+        ({"spacing": (300, 0.1, 0.1)}, "spacing in µm"),
+        ({"spacing": 1e-7}, "spacing in µm"),
+        ({"spacing": (1, 1, 1, 1)}, "spacing has 4 values"),
+        ({"pinhole": 50}, "in Airy units"),
+    ],
+)
+def test_a_wrong_unit_is_named(change, message):
+    with pytest.raises(ValueError, match=message):
+        confocal_psf(**OIL | {"spacing": 0.05} | change)
