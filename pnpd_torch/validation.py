@@ -4,18 +4,9 @@ import math
 import numbers
 from collections.abc import Collection
 
-import torch
 from torch import Tensor
 
-
-def is_readable(tensor: Tensor) -> bool:
-    """Whether Python may look at the values: not while tracing, under `torch.func`, or on meta."""
-    return not (
-        torch.compiler.is_compiling()
-        or torch.jit.is_tracing()
-        or tensor.is_meta
-        or torch.func.debug_unwrap(tensor) is not tensor
-    )
+from pnpd_torch.tracking import is_readable
 
 
 def is_finite(tensor: Tensor) -> bool:

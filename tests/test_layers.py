@@ -11,11 +11,14 @@ LAYERS = [
     {"paper", "learning"},
     {"files"},
     {"restore"},
+    {"priors"},
     {"solvers"},
-    {"psfs"},
+    {"fused", "psfs"},
+    {"iteration"},
     {"operators", "regularizers"},
     {"schedules", "kernels"},
     {"batches", "validation"},
+    {"tracking"},
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
 

@@ -1,1 +1,1 @@
-"""Fused CPU code: faster forms of single steps of the solvers' loop, written with Numba."""
+"""The loops behind the fused parts, written with Numba, and the arrays that they work on."""

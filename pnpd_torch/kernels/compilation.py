@@ -12,7 +12,8 @@ from typing import Any
 import numba
 from numba.core import event
 
-from pnpd_torch.kernels.threads import cached, launch
+from pnpd_torch.kernels.cache import cached, keyed
+from pnpd_torch.kernels.threads import launch
 
 _OPTIONS: dict[str, Any] = {
     # Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning.
@@ -47,7 +48,7 @@ class Kernel:
     """Decorates a kernel, which finds its arguments as `arguments[0]`. The first is an array."""
 
     def __init__(self, function: Callable[..., None]) -> None:
-        self._function = function
+        self._function = keyed(function)
         self._compiled: dict[object, Any] = {}
 
     def __call__(self, workers: int, *arguments: Any) -> None:

@@ -18,8 +18,8 @@ def array(tensor: Tensor) -> NDArray:
     return tensor.contiguous().numpy(force=True)
 
 
-def array_dtype(tensor: Tensor) -> np.dtype:
-    return np.dtype(np.float64 if tensor.dtype == torch.float64 else np.float32)
+def array_dtype(dtype: torch.dtype) -> np.dtype:
+    return np.dtype(np.float64 if dtype == torch.float64 else np.float32)
 
 
 def whole_lines(length: int) -> int:

@@ -10,6 +10,7 @@ Real and imaginary parts alternate along the last axis of every array here.
 """
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -24,7 +25,7 @@ from pnpd_torch.kernels.memory import array, array_dtype, scratch, table
 from pnpd_torch.kernels.rows import Array, Real
 from pnpd_torch.kernels.threads import count_workers
 
-_DESCEND, _PRECONDITION, _BLUR = range(3)
+_DESCEND, _DESCEND_BACK, _CORRECTION, _PRECONDITION, _BLUR = range(5)
 
 
 @routine
@@ -43,11 +44,14 @@ def _filter_row(out: Array, rows: tuple[Array, ...], scalars: tuple[Real, ...], 
             weight = scale / (constant + linear * (h[re] * h[re] + h[im] * h[im]))
             real[i], imaginary[i] = weight * s[re], weight * s[im]
     else:
+        # A correction is the share of b in a step, and the way back that of u.
+        real_type = type(scale)
+        of_u, of_b = real_type(mode != _CORRECTION), real_type(mode != _DESCEND_BACK)
         for i in range(s.size // 2):
             re, im = 2 * i, 2 * i + 1
             power = h[re] * h[re] + h[im] * h[im]
             weight = scale * alpha / (constant + linear * power)
-            kept = scale - weight * power
+            kept, weight = of_u * (scale - weight * power), of_b * weight
             real[i] = kept * s[re] + weight * (h[re] * b[re] + h[im] * b[im])
             imaginary[i] = kept * s[im] + weight * (h[re] * b[im] - h[im] * b[re])
 
@@ -84,6 +88,44 @@ def _filter_and_pack(worker: int, workers: int, arguments: Any) -> None:
             _pack_row(out, filtered[side], filtered[1 - side], twiddles)
 
 
+@routine
+def _add_gradients(sums: Array, rows: tuple[Array, ...], c0: Real, c1: Real, weight: int) -> None:
+    """With q = Re⟨g, Aᵀ(Au − b)⟩ at each frequency: the sums of q/P, q/P² and q|Ĥ|²/P²."""
+    g, s, h, b = rows
+    first = second = third = type(c0)(0)
+    for i in range(s.size // 2):
+        re, im = 2 * i, 2 * i + 1
+        power = h[re] * h[re] + h[im] * h[im]
+        inverse = type(c0)(1) / (c0 + c1 * power)
+        share = inverse * (
+            g[re] * (power * s[re] - h[re] * b[re] - h[im] * b[im])
+            + g[im] * (power * s[im] - h[re] * b[im] + h[im] * b[re])
+        )
+        first += share
+        second += share * inverse
+        third += share * inverse * power
+    sums[0] += weight * first
+    sums[1] += weight * second
+    sums[2] += weight * third
+
+
+@Kernel
+def _gradients(worker: int, workers: int, arguments: Any) -> None:
+    incoming, spectrum, transfer, observed, scalars, sums = arguments[0]
+    batch, channels, height, width = spectrum.shape
+    for plane in range(worker, batch * channels, workers):
+        image, channel = divmod(plane, channels)
+        c0, c1, out = scalars[1, image], scalars[2, image], sums[image, channel]
+        h = transfer[min(image, len(transfer) - 1), min(channel, transfer.shape[1] - 1)]
+        for row in range(height):
+            g, s = incoming[image, channel, row], spectrum[image, channel, row]
+            b = observed[image, channel, row]
+            # A half spectrum stands for each column twice, but for its first and its last.
+            for begin, end, weight in ((0, width, 2), (0, 2, -1), (width - 2, width, -1)):
+                rows = (g[begin:end], s[begin:end], h[row, begin:end], b[begin:end])
+                _add_gradients(out, rows, c0, c1, weight)
+
+
 @lru_cache(maxsize=16)
 def _tables(shape: tuple[int, ...], dtype: np.dtype) -> tuple[NDArray, NDArray]:
     """Each row with the one opposite to it, and the cosines and sines of πl/M."""
@@ -94,23 +136,23 @@ def _tables(shape: tuple[int, ...], dtype: np.dtype) -> tuple[NDArray, NDArray]:
     return pairs, np.array([np.cos(angles), np.sin(angles)], dtype)
 
 
-class FusedFilters:
-    """The filters of one transfer function Ĥ, for images like `like`, whose width is even.
+class Spectral:
+    """The filters of one transfer function Ĥ, for images of a `shape` whose width is even.
 
     Each takes a (B, C, *frequencies) spectrum and returns an image. P is c₀ + c₁|Ĥ|².
     """
 
-    def __init__(self, transfer: Tensor, like: Tensor) -> None:
-        batch, channels, *shape = like.shape
-        self._dtype, self._workers = array_dtype(like), count_workers(like.numel())
+    def __init__(self, transfer: Tensor, shape: Sequence[int]) -> None:
+        self._real, self._workers = transfer.dtype.to_real(), count_workers(math.prod(shape))
+        batch, channels, *shape = shape
+        self._dtype = array_dtype(self._real)
         self._transfer = self._rows(transfer)
         self._packed = transfer.new_empty(batch, channels, *shape[:-1], shape[-1] // 2)
         self._packed_rows = self._rows(self._packed)
-        self._axes = tuple(range(2, like.ndim))
+        self._axes = tuple(range(2, transfer.ndim))
         self._scalars = np.zeros((3, batch), self._dtype)
         buffers = scratch((self._workers, 2, 2, shape[-1] // 2 + 1), self._dtype)
         self._constants = (self._scalars, *_tables(tuple(shape), self._dtype), buffers)
-        self._real = like.dtype
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """In a copy or a pickle of a `State`, the tensor and its view have come apart."""
@@ -131,6 +173,24 @@ class FusedFilters:
         """u − αP⁻¹Aᵀ(Au − b)."""
         table(alpha_c0_c1, self._scalars)
         return self._run(_DESCEND, spectrum, observed)
+
+    def descend_back(
+        self, incoming: Tensor, spectrum: Tensor, observed: Tensor, *alpha_c0_c1: Scalar
+    ) -> tuple[Tensor, Tensor]:
+        """From the spectrum of the step's gradient, that of u, and (3, B) of α, c₀ and c₁."""
+        scalars, sums = table(alpha_c0_c1, self._scalars), np.zeros((*spectrum.shape[:2], 3))
+        first, second, third = map(self._rows, (incoming, spectrum, observed))
+        _gradients(self._workers, first, second, self._transfer, third, scalars, sums)
+        totals = sums.sum(axis=1).T / (2 * math.prod(self._packed.shape[2:]))
+        totals[0] *= -1
+        totals[1:] *= scalars[0]
+        grad_image = self._run(_DESCEND_BACK, incoming, incoming)
+        return grad_image, torch.from_numpy(totals.astype(self._dtype))
+
+    def correction(self, residual: Tensor, alpha: Scalar, c0: Scalar, c1: Scalar) -> Tensor:
+        """−αP⁻¹Aᵀr."""
+        table((-alpha, c0, c1), self._scalars)
+        return self._run(_CORRECTION, residual, residual)
 
     def precondition(self, spectrum: Tensor, c0: Scalar, c1: Scalar) -> Tensor:
         """P⁻¹u."""

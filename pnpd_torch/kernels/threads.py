@@ -2,7 +2,6 @@
 
 import os
 import threading
-from collections.abc import Callable
 from typing import Any
 
 import numba
@@ -10,6 +9,8 @@ import torch
 from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
+
+from pnpd_torch.kernels.cache import cached, keyed
 
 _intrinsic: Any = intrinsic  # its stubs do not drop the first argument
 
@@ -23,14 +24,6 @@ _pool_started = False
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=lambda: _pool.acquire(blocking=False))
-
-
-def cached(decorator: Any, function: Callable[..., Any], *signature: Any, **options: Any) -> Any:
-    """Apply one of Numba's decorators, with the cache on disk if there can be one."""
-    try:
-        return decorator(*signature, cache=True, **options)(function)
-    except RuntimeError:  # neither the install nor the user's cache folder can be written
-        return decorator(*signature, **options)(function)
 
 
 @_intrinsic
@@ -68,8 +61,8 @@ def _at_once(address: int, workers: int, arguments: tuple) -> None:
         _call(address, worker, workers, pointer)
 
 
-_serial = cached(numba.njit, _in_turn, nogil=True)
-_parallel = cached(numba.njit, _at_once, nogil=True, parallel=True)
+_serial = cached(numba.njit, keyed(_in_turn), nogil=True)
+_parallel = cached(numba.njit, keyed(_at_once), nogil=True, parallel=True)
 
 
 def count_workers(elements: int) -> int:

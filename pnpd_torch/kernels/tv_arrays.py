@@ -66,7 +66,7 @@ class Forward:
         batch, colours, height, *row_shape = like.shape
         channels, axes = colours if coupled else 1, len(weights)
         items, length = batch * colours // channels, math.prod(row_shape)
-        workers, dtype = count_workers(like.numel()), array_dtype(like)
+        workers, dtype = count_workers(like.numel()), array_dtype(like.dtype)
         pad = whole_lines(1 if axes == 2 else row_shape[-1])
         self._workers, self._shape = workers, (items, -1, height, length)
         self._halo_rows = _halo_rows(items, channels * axes, height, workers, inner)

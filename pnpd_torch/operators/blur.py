@@ -8,7 +8,8 @@ from torch import Tensor
 
 from pnpd_torch.operators.convolution import convolve
 from pnpd_torch.operators.psfs import stack_psfs
-from pnpd_torch.validation import check_finite, check_tensor, is_readable
+from pnpd_torch.tracking import is_readable
+from pnpd_torch.validation import check_finite, check_tensor
 
 
 def check_psf(psf: Tensor | Sequence[Tensor], observed: Tensor, name: str = "observed") -> Tensor:

@@ -10,7 +10,8 @@ from torch import Tensor
 from pnpd_torch.batches import Scalar, inner_products, norms, spread
 from pnpd_torch.operators.data_term import DataTerm
 from pnpd_torch.operators.preconditioner import Preconditioner
-from pnpd_torch.validation import check_count, check_number, is_readable
+from pnpd_torch.tracking import is_readable
+from pnpd_torch.validation import check_count, check_number
 
 Map = Callable[[Tensor], Tensor]
 

@@ -12,7 +12,8 @@ from torch import Tensor
 
 from pnpd_torch.batches import Scalar
 from pnpd_torch.operators.convolution import pad_psf
-from pnpd_torch.validation import check_count, check_number, check_tensor, is_readable
+from pnpd_torch.tracking import is_readable
+from pnpd_torch.validation import check_count, check_number, check_tensor
 
 _LARGEST = 16385  # far above any real PSF; a mistyped number must not exhaust the memory
 _MOST_VALUES = _LARGEST**2

@@ -51,10 +51,6 @@ class Regularizer(nn.Module):
         """v₀. Override it if the dual's shape is known without applying W."""
         return torch.zeros_like(self(image), dtype=image.dtype)
 
-    def _update_in_place(self, dual: Tensor, image: Tensor, lam: Scalar) -> bool:
-        """Put the prox of dual + W·image into `dual`, and say whether that was done."""
-        return False
-
 
 def clip(values: Tensor, bound: Scalar) -> Tensor:
     """The projection on [−bound, bound]."""

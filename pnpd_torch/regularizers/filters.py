@@ -1,18 +1,14 @@
 """A trainable bank of filters with a trainable shrinkage."""
 
 import math
-from itertools import product
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from pnpd_torch.batches import Scalar
-from pnpd_torch.kernels.dispatch import is_untracked
 from pnpd_torch.regularizers.base import Regularizer
 from pnpd_torch.validation import check_count
-
-_BAND = 2**18  # values; a few bands of this size stay in the cache
 
 
 def _cosines(size: int) -> Tensor:
@@ -50,12 +46,12 @@ def _maps(dual: Tensor) -> Tensor:
     return dual.movedim(2, -1).reshape(-1, *dual.shape[3:], dual.shape[2]).permute(0, 3, 1, 2)
 
 
-def _mix(maps: Tensor, matrix: Tensor, offset: Tensor | None = None) -> Tensor:
+def mix(maps: Tensor, matrix: Tensor, offset: Tensor | None = None) -> Tensor:
     # The dilation changes nothing, but steers torch away from a slower routine.
     return functional.conv2d(maps, matrix, offset, dilation=2)
 
 
-def _inverse_square(lam: Scalar, like: Tensor) -> Tensor:
+def inverse_square(lam: Scalar, like: Tensor) -> Tensor:
     return torch.as_tensor(lam, dtype=like.dtype, device=like.device).clamp(min=1e-9) ** -2
 
 
@@ -87,7 +83,7 @@ class FilterBank(Regularizer):
     def extra_repr(self) -> str:
         return f"filters={self.filters}, size={self.size}, coupled={self.coupled}"
 
-    def _kernels(self, like: Tensor) -> Tensor:
+    def kernels(self, like: Tensor) -> Tensor:
         """(filters, 1, size, size), laid out so that conv2d puts the filters last in memory."""
         kernels = self.weight - self.weight.mean(dim=(1, 2), keepdim=True)
         return kernels.to(like)[..., None].permute(0, 3, 1, 2)
@@ -98,18 +94,18 @@ class FilterBank(Regularizer):
         basis = _cosines(image.shape[1]).to(image)
         return ((basis.T if back else basis) @ image.flatten(2)).to(image.dtype).view_as(image)
 
-    def _padded(self, image: Tensor) -> Tensor:
+    def padded(self, image: Tensor) -> Tensor:
         planes = self._rotate(image, back=False).flatten(0, 1)[:, None]
         for axis in (3, 2):
             planes = planes.index_select(axis, _wrapped(image.shape[axis], self.size, image))
         return planes
 
     def forward(self, image: Tensor) -> Tensor:
-        maps = functional.conv2d(self._padded(image), self._kernels(image))
+        maps = functional.conv2d(self.padded(image), self.kernels(image))
         return maps.to(image.dtype).unflatten(0, image.shape[:2])
 
     def adjoint(self, dual: Tensor) -> Tensor:
-        planes = _spread_out(_maps(dual), self._kernels(dual)).to(dual.dtype)
+        planes = _spread_out(_maps(dual), self.kernels(dual)).to(dual.dtype)
         for axis in (2, 3):
             shape = list(planes.shape)
             shape[axis] = dual.shape[axis + 1]
@@ -120,33 +116,16 @@ class FilterBank(Regularizer):
     def norm_squared(self, dimensions: int) -> Tensor:
         if dimensions != 2:
             raise ValueError("a FilterBank is for 2D pictures; use TV for volumes")
-        kernels = self._kernels(self.weight).float()
+        kernels = self.kernels(self.weight).float()
         spectra = torch.view_as_real(torch.fft.rfft2(kernels, s=(8 * self.size,) * 2))
         return spectra.square().sum(dim=(0, 1, 4)).amax()
 
-    def _mixing(self, like: Tensor) -> Tensor:
+    def mixing(self, like: Tensor) -> Tensor:
         return self.log_mixing.exp().to(like)[..., None, None]
 
     def prox_conjugate(self, dual: Tensor, step: Scalar, lam: Scalar) -> Tensor:
-        energy = _mix(_maps(dual * dual), self._mixing(dual)).view_as(dual)
-        return dual / torch.addcmul(dual.new_ones(()), energy, _inverse_square(lam, dual))
-
-    @torch.autocast("cpu", enabled=False)  # 1/λ² would overflow half precision
-    def _update_in_place(self, dual: Tensor, image: Tensor, lam: Scalar) -> bool:
-        """Band by band, so that a large picture needs no more maps than its dual."""
-        plain = type(self) is FilterBank and dual.is_cpu  # a subclass may shrink in its own way
-        if not plain or not is_untracked(dual, image, lam, self.weight, self.log_mixing):
-            return False
-        batch, channels, height, width = image.shape
-        kernels, ones = self._kernels(dual), dual.new_ones(self.filters)
-        mixings = (self._mixing(dual) * _inverse_square(lam, dual)).expand(batch, -1, -1, -1, -1)
-        planes, rows = self._padded(image), max(_BAND // (self.filters * width), 1)
-        for n, channel, top in product(range(batch), range(channels), range(0, height, rows)):
-            source = planes[None, n * channels + channel, :, top : top + rows + self.size - 1]
-            band = dual[None, n, channel, :, top : top + rows]
-            ascended = functional.conv2d(source, kernels).add_(band)
-            torch.div(ascended, _mix(ascended * ascended, mixings[n], ones), out=band)
-        return True
+        energy = mix(_maps(dual * dual), self.mixing(dual)).view_as(dual)
+        return dual / torch.addcmul(dual.new_ones(()), energy, inverse_square(lam, dual))
 
     def zero_dual(self, image: Tensor) -> Tensor:
         return image.new_zeros(*image.shape, self.filters).movedim(-1, 2)

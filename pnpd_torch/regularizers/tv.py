@@ -44,7 +44,7 @@ class TV(Regularizer):
     def extra_repr(self) -> str:
         return f"isotropic={self.isotropic}, coupled={self.coupled}, spacing={self.spacing}"
 
-    def _weights(self, dimensions: int) -> tuple[float, ...]:
+    def axis_weights(self, dimensions: int) -> tuple[float, ...]:
         if self.spacing is None:
             return (1.0,) * dimensions
         if len(self.spacing) != dimensions:
@@ -54,30 +54,27 @@ class TV(Regularizer):
             )
         return tuple(1 / distance for distance in self.spacing)
 
-    def _kernel_options(self, like: Tensor, inner: int) -> tuple[Sequence[float], int, bool, bool]:
-        return self._weights(like.ndim - 2), inner, self.coupled, self.isotropic
-
     def _group_axes(self) -> list[int]:
         """The axes of the dual along which its components share a norm."""
         return [1] * self.coupled + [2] * self.isotropic
 
     def forward(self, image: Tensor) -> Tensor:
         parts = []
-        for axis, weight in enumerate(self._weights(image.ndim - 2), start=2):
+        for axis, weight in enumerate(self.axis_weights(image.ndim - 2), start=2):
             difference = _pad(image.diff(dim=axis), axis, 0, 1)
             parts.append(difference if weight == 1 else weight * difference)
         return torch.stack(parts, dim=2)
 
     def adjoint(self, dual: Tensor) -> Tensor:
         parts = []
-        weights = self._weights(dual.ndim - 3)
+        weights = self.axis_weights(dual.ndim - 3)
         for axis, (part, weight) in enumerate(zip(dual.unbind(2), weights, strict=True), start=2):
             difference = _pad(part.narrow(axis, 0, part.shape[axis] - 1), axis, 1, 1).diff(dim=axis)
             parts.append(difference if weight == 1 else weight * difference)
         return -sum(parts[1:], parts[0])
 
     def norm_squared(self, dimensions: int) -> float:
-        return 4 * sum([weight * weight for weight in self._weights(dimensions)])
+        return 4 * sum([weight * weight for weight in self.axis_weights(dimensions)])
 
     def prox_conjugate(self, dual: Tensor, step: Scalar, lam: Scalar) -> Tensor:
         axes = self._group_axes()

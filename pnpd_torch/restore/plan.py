@@ -120,7 +120,7 @@ class Plan:
         standard = (observed - self.offset).div_(self.scale)
         options = {"missing": missing, **self.values}
         with torch.autocast(observed.device.type, enabled=False):
-            restored = self.solver._restore(standard, self.psf, options, callback)
+            restored = self.solver.driver(standard, self.psf, options).restore(callback)
         return restored.mul_(self.scale).add_(self.offset)
 
 

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from pnpd_torch.batches import Scalar
 from pnpd_torch.regularizers.base import Regularizer
 from pnpd_torch.regularizers.denoiser import Denoiser
+from pnpd_torch.solvers.problem import Clipping
 from pnpd_torch.solvers.values import Relative, Spec
 
 
@@ -41,6 +42,7 @@ class CallOptions(TypedDict, total=False):
     gamma: Scalar
     start: Tensor | None
     missing: Tensor | None
+    clipping: Clipping
 
 
 def check_regularizers(given: object, iterations: int) -> Regularizer | nn.ModuleList:

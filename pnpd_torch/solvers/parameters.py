@@ -6,13 +6,13 @@ from collections.abc import Collection, Mapping, Sequence
 from torch import Tensor, nn
 
 from pnpd_torch.batches import Scalar
-from pnpd_torch.kernels.dispatch import is_untracked
+from pnpd_torch.iteration.state import Settings
 from pnpd_torch.operators.data_term import DataTerm
 from pnpd_torch.operators.preconditioner import Preconditioner
 from pnpd_torch.regularizers.base import Regularizer
 from pnpd_torch.schedules import ScaledLam
-from pnpd_torch.solvers.state import Settings
 from pnpd_torch.solvers.values import LearnedValues, Relative, Spec, Values, expand, from_call
+from pnpd_torch.tracking import is_untracked
 from pnpd_torch.validation import check_choice, check_number
 
 # A PSF that sums to 1 only up to rounding still gets the paper's α = 1.
@@ -125,7 +125,7 @@ class Parameters(nn.ModuleDict):
         if unknown := [name for name in given if name not in self]:
             raise TypeError(
                 f"this solver has no argument {unknown[0]!r}; its call takes "
-                f"{', '.join(self)}, start and missing"
+                f"{', '.join(self)}, start, missing and clipping"
             )
         return {
             name: from_call(name, given[name], like, self.iterations, *self._range(name))
@@ -175,6 +175,7 @@ class Parameters(nn.ModuleDict):
                 beta = beta * (0.99 if metric_margin is None else metric_margin * nu) / reach
             plan.append(
                 Settings(
+                    n,
                     lam / nu if relative["lam"] else lam,
                     alpha * unit_alpha if bounded else alpha,
                     beta,

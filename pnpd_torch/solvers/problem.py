@@ -1,19 +1,25 @@
-"""From the arguments of a call to a checked data term."""
+"""From the arguments of a call to checked data, and from a result back to the caller."""
 
+import math
+import numbers
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from pnpd_torch.batches import Scalar
 from pnpd_torch.operators.blur import check_psf
-from pnpd_torch.operators.blur_term import MaskedBlur, PeriodicBlur
 from pnpd_torch.operators.data_term import DataTerm
-from pnpd_torch.operators.linear import LinearOperator, OperatorTerm
+from pnpd_torch.operators.linear import LinearOperator
+from pnpd_torch.tracking import is_readable
 from pnpd_torch.validation import check_finite, check_tensor
 
 Operator = Tensor | Sequence[Tensor] | LinearOperator
 """A PSF, a list with one PSF for each image, or any linear operator."""
+
+Clipping = Scalar | tuple[Scalar | None, Scalar | None] | None
+"""The white level, or (black, white)."""
 
 
 class Problem(NamedTuple):
@@ -37,6 +43,22 @@ class Problem(NamedTuple):
         return self.data.enlarge(start[(None,) * self.added_axes].to(self.data.start))
 
 
+class Observation(NamedTuple):
+    """A call's data as (B, C, *spatial), in at least float32, which the FFT needs."""
+
+    observed: Tensor
+    operator: Tensor | LinearOperator
+    is_open: bool
+    missing: Tensor | None
+    levels: tuple[Scalar, Scalar] | None
+    """Black and white, if the sensor clips. One may be infinite."""
+    added_axes: int
+    dtype: torch.dtype
+
+    def posed(self, data: DataTerm) -> Problem:
+        return Problem(data, self.added_axes, self.dtype)
+
+
 def _check_missing(missing: Tensor, observed: Tensor) -> Tensor:
     if not isinstance(missing, Tensor) or missing.dtype != torch.bool:
         raise TypeError("missing must be a boolean tensor, True where a pixel was not observed")
@@ -49,12 +71,39 @@ def _check_missing(missing: Tensor, observed: Tensor) -> Tensor:
         ) from None
 
 
-def pose(
-    observed: Tensor, psf: Operator, missing: Tensor | None, boundary: str, fused: bool
-) -> Problem:
-    """Check a call's data, and compute in at least float32, which the FFT needs."""
-    dtype = observed.dtype
-    observed = observed.to(torch.promote_types(dtype, torch.float32)).contiguous()
+def _check_level(level: object, default: float, batch: int) -> Scalar:
+    if level is None:
+        return default
+    if isinstance(level, Tensor) and level.ndim <= 1 and level.numel() in (1, batch):
+        return level.detach()
+    if isinstance(level, bool) or not isinstance(level, numbers.Real):
+        raise TypeError(
+            "clipping must be the white level or a pair (black, white), each a number, None, or "
+            f"a tensor with one for each image, ({batch},); not {level!r}"
+        )
+    return float(level)
+
+
+def check_clipping(clipping: object, batch: int = 1) -> tuple[Scalar, Scalar]:
+    """Black and white. A level that is not given is infinite."""
+    paired = isinstance(clipping, tuple | list) and len(clipping) == 2
+    low, high = clipping if paired else (None, clipping)  # type: ignore[misc]
+    black, white = _check_level(low, -math.inf, batch), _check_level(high, math.inf, batch)
+    ordered = black < white
+    if ordered is False or (ordered is not True and is_readable(ordered) and not ordered.all()):
+        raise ValueError(f"clipping must have its black level below its white, not {clipping!r}")
+    return black, white
+
+
+def observe(
+    observed: Tensor,
+    psf: Operator,
+    boundary: str,
+    missing: Tensor | None = None,
+    clipping: Clipping = None,
+) -> Observation:
+    dtype = check_tensor("observed", observed).dtype
+    observed = (observed.float() if dtype.itemsize < 4 else observed).contiguous()
     if missing is not None:
         missing = _check_missing(missing, observed)
         observed = observed.masked_fill(missing, 0)
@@ -65,13 +114,13 @@ def pose(
             raise ValueError(
                 "boundary='open' and missing= need a PSF; build them into the LinearOperator"
             )
+        if clipping is not None:
+            raise ValueError("clipping needs a PSF; leave it out with a LinearOperator")
         added = 2 if observed.ndim < 3 else 0
-        return Problem(OperatorTerm(observed[(None,) * added], psf), added, dtype)
+        return Observation(observed[(None,) * added], psf, False, None, None, added, dtype)
 
     psf = check_psf(psf, observed).to(observed)
     batched = (None,) * (psf.ndim - observed.ndim)
-    if boundary == "periodic" and missing is None:
-        return Problem(PeriodicBlur(observed[batched], psf, fused), len(batched), dtype)
-    missing = None if missing is None else missing[batched]
-    data = MaskedBlur(observed[batched], psf, fused, missing, margin=boundary == "open")
-    return Problem(data, len(batched), dtype)
+    observed, missing = observed[batched], None if missing is None else missing[batched]
+    levels = None if clipping is None else check_clipping(clipping, observed.shape[0])
+    return Observation(observed, psf, boundary == "open", missing, levels, len(batched), dtype)

@@ -4,11 +4,9 @@ import copy
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, ClassVar, Self, Unpack
 
-import torch
 from torch import Tensor, nn
 
-from pnpd_torch.kernels.dispatch import is_untracked
-from pnpd_torch.operators.linear import LinearOperator
+from pnpd_torch.iteration.inertia import nesterov_weights
 from pnpd_torch.regularizers.base import Regularizer
 from pnpd_torch.regularizers.denoiser import Denoiser
 from pnpd_torch.regularizers.sparsity import L1
@@ -16,10 +14,10 @@ from pnpd_torch.regularizers.tv import TV
 from pnpd_torch.schedules import ScaledLam
 from pnpd_torch.solvers.algorithm import Algorithm, Backtracking
 from pnpd_torch.solvers.driver import Driver
-from pnpd_torch.solvers.inertia import nesterov_weights
 from pnpd_torch.solvers.options import CallOptions, check_regularizers
 from pnpd_torch.solvers.parameters import Form, Parameters
-from pnpd_torch.solvers.problem import Operator, pose
+from pnpd_torch.solvers.parts import Use, choose_parts
+from pnpd_torch.solvers.problem import Operator, observe
 from pnpd_torch.solvers.values import Relative, Spec
 from pnpd_torch.solvers.watching import State
 from pnpd_torch.validation import check_choice, check_count, check_number, check_tensor
@@ -55,7 +53,6 @@ class Solver(nn.Module):
     _safeguarded: ClassVar[bool] = True
     _exact: ClassVar[bool] = False
     _backtracking: Backtracking | None = None
-    _should_settle = True
 
     def __init__(
         self,
@@ -87,7 +84,6 @@ class Solver(nn.Module):
         self.regularizer = check_regularizers(regularizer, iterations)
         regularizers = self._regularizers(iterations)
         self._exact_prox = self._exact or isinstance(regularizers[0], Denoiser)
-        self._fusable = all(type(each) is TV for each in regularizers)
         self._check_method(regularizers)
 
         if gamma is not None and not extrapolate:
@@ -108,7 +104,7 @@ class Solver(nn.Module):
         return nesterov_weights(iterations)
 
     def _check_method(self, regularizers: Sequence[Regularizer]) -> None:
-        if self.backend == "fused" and not self._fusable:
+        if self.backend == "fused" and any(type(each) is not TV for each in regularizers):
             raise ValueError("backend='fused' serves only TV; use backend='auto' or 'torch'")
         if self._variable_metric and self._exact_prox:
             raise ValueError("a Denoiser is no prox in NPDIT's metric; use PNPD or NPD")
@@ -133,55 +129,38 @@ class Solver(nn.Module):
         own = self.regularizer
         return list(own) if isinstance(own, nn.ModuleList) else [own] * iterations
 
-    def _prepare(
+    @property
+    def algorithm(self) -> Algorithm:
+        prox: Any = (
+            "closed" if self._exact_prox else "metric" if self._variable_metric else "nested"
+        )
+        return Algorithm(prox, self.inner_iterations, self._safeguarded, self._backtracking)
+
+    def driver(
         self,
         observed: Tensor,
         psf: Operator,
         options: Mapping[str, Any],
-        resumed: Iterable[object] | None = None,
-    ) -> tuple[Driver, Tensor | None]:
-        """The run and its start. A watched run gives the tensors that it is `resumed` from."""
-        on_cpu = check_tensor("observed", observed).is_cpu
-        if self.backend == "fused" and not on_cpu:
-            raise ValueError(f"backend='fused' needs the CPU, not {observed.device}; use 'auto'")
-        fused = self.backend != "torch" and self._fusable and on_cpu
+        resumed: Iterable[Tensor] | None = None,
+    ) -> Driver:
+        """A call that is ready to run. A watched one gives the tensors it is `resumed` from."""
         given = {name: value for name, value in options.items() if value is not None}
-        psfs = psf if isinstance(psf, list | tuple) else [psf]
-        inputs = observed, *psfs, *given.values(), *self.steps.trained(), *(resumed or ())
-        # Inside `torch.func.grad` even a new tensor is wrapped.
-        untracked = fused and is_untracked(observed.new_empty(0), *inputs)
-        start, missing = given.pop("start", None), given.pop("missing", None)
-        problem = pose(observed, psf, missing, self.boundary, untracked)
-        search = self._backtracking
+        start, missing, clipping = (
+            given.pop(key, None) for key in ("start", "missing", "clipping")
+        )
+        algorithm, steps = self.algorithm, self.steps
+        search, regularizers = algorithm.backtracking, self._regularizers(steps.iterations)
         if search is not None and "alpha" in given:
             raise ValueError("backtracking chooses alpha; leave out one of them")
+        observation = observe(observed, psf, self.boundary, missing, clipping)
+        inputs = start, *given.values(), *steps.trained(), *(resumed or ())
+        use = Use(self.backend, inputs, watched=resumed is not None)
+        parts = choose_parts(observation, algorithm, regularizers, use)
         margin = (0.99 if search is None else search.epsilon) if self._variable_metric else None
-        plan = self.steps.plan(problem.data, self._regularizers(self.iterations), given, margin)
-        owns = resumed is None and search is None and not self._checkpointed()
-        # Only a PSF's data term is known to hold nothing that is tracked.
-        buffered = owns and untracked and not isinstance(psf, LinearOperator)
-        algorithm = Algorithm(
-            problem.data,
-            self.inner_iterations,
-            self._variable_metric,
-            self._exact_prox,
-            self._safeguarded,
-            fused,
-            search,
-            owns,
-            self._buffered_tv(problem.data.start) if buffered else None,
-        )
-        return Driver(problem, algorithm, plan), start
-
-    def _checkpointed(self) -> bool:
-        return self.checkpoint and torch.is_grad_enabled()
-
-    def _buffered_tv(self, like: Tensor) -> Callable[..., Any] | None:
-        if self._variable_metric or not isinstance(self.regularizer, TV):
-            return None
-        from pnpd_torch.kernels.tv_arrays import Forward
-
-        return Forward(like, *self.regularizer._kernel_options(like, self.inner_iterations), False)
+        plan = steps.plan(parts.data, regularizers, given, margin)
+        problem = observation.posed(parts.data)
+        first = parts.data.start if start is None else problem.from_caller(start)
+        return Driver(problem, algorithm, parts, plan, first)
 
     def forward(self, observed: Tensor, psf: Operator, **options: Unpack[CallOptions]) -> Tensor:
         """Restore `observed`. The result has its shape, dtype and device.
@@ -194,26 +173,14 @@ class Solver(nn.Module):
                 number, a tensor (B,) with one for each image, or a tensor (1|B, iterations).
             start: u₀, in place of `observed`.
             missing: True where a pixel was not observed; `observed` may be NaN there.
+            clipping: the sensor's white level, or (black, white), where either may be None. A
+                pixel at or past a level says only that the light reached its value. Each level
+                is a number, or a tensor (B,).
 
         Raises:
             DivergenceError: if the iterates blow up.
         """
-        return self._restore(observed, psf, options, None)
-
-    def _restore(
-        self,
-        observed: Tensor,
-        psf: Operator,
-        options: Mapping[str, Any],
-        tick: Callable[[], None] | None,
-    ) -> Tensor:
-        """`tick` follows each iteration. It sees no state, so the run is as fast as without."""
-        driver, start = self._prepare(observed, psf, options)
-        iterate = driver.advance(driver.init(start), 0, self.iterations, self._checkpointed(), tick)
-        driver.check(iterate, self.iterations, self._should_settle)
-        result = driver.problem.to_caller(driver.plan[-1].regularizer.finish(iterate.current))
-        # The backward pass needs the last iterate, and the next layer may work in place.
-        return result.clone() if result.requires_grad else result
+        return self.driver(observed, psf, options).restore(checkpoint=self.checkpoint)
 
     def run(
         self,
@@ -239,13 +206,10 @@ class Solver(nn.Module):
             raise TypeError(f"state must be what run() returned, not {type(state).__name__}")
         # The state outlives the call, and the caller may fill `observed` anew.
         observed = check_tensor("observed", observed).clone()
-        driver, start = self._prepare(observed, psf, options, state._iterate if state else ())
-        if state is not None and start is not None:
+        if state is not None and options.get("start") is not None:
             raise ValueError("state and start both say where to begin; leave out one of them")
-        first = driver.state(driver.init(start), 0, 0.0) if state is None else driver.resume(state)
-        last = driver.watch(first, tolerance, callback)
-        driver.check(last._iterate, last.iteration, self._should_settle)
-        return last
+        resumed = state.snapshot.iterate.tensors() if state else ()
+        return self.driver(observed, psf, options, resumed).watch(state, tolerance, callback)
 
     def schedule(self) -> dict[str, Tensor]:
         """The present values of each parameter, one an iteration, in float64 on the CPU.

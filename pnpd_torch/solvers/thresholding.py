@@ -5,8 +5,8 @@ Their regulariser is `L1()` by default; `WaveletL1()` suits photographs.
 
 from typing import Unpack
 
+from pnpd_torch.iteration.inertia import nesterov_weights
 from pnpd_torch.schedules import ScaledLam
-from pnpd_torch.solvers.inertia import nesterov_weights
 from pnpd_torch.solvers.options import Options
 from pnpd_torch.solvers.solver import Solver
 from pnpd_torch.solvers.values import Spec

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from pnpd_torch.batches import Scalar
-from pnpd_torch.kernels.dispatch import is_untracked
-from pnpd_torch.validation import check_number, is_readable
+from pnpd_torch.tracking import is_readable, is_untracked
+from pnpd_torch.validation import check_number
 
 Spec = float | Sequence[float] | Tensor | np.ndarray | Callable[[int], float]
 """A number, a sequence with one value an iteration, or a function of the iteration."""

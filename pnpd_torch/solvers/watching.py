@@ -2,20 +2,32 @@
 
 import contextlib
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from pnpd_torch.batches import norms
+from pnpd_torch.iteration.state import Iterate, Settings
 from pnpd_torch.operators.preconditioner import Preconditioner
 from pnpd_torch.solvers.problem import Problem
-from pnpd_torch.solvers.state import Iterate, Settings
 from pnpd_torch.validation import check_number, check_tensor
+
+
+class Snapshot(NamedTuple):
+    """All that a `State` is computed from, and that a run needs to go on."""
+
+    iterate: Iterate
+    problem: Problem
+    settings: Settings
+    weighting: Preconditioner
 
 
 @dataclass(frozen=True, eq=False)
 class State:
     """A run after `iteration` iterations. Pass it to `run` as `state` to go on from there.
+
+    A pickled state serves only the release that made it. To keep a result, store its `image`.
 
     Attributes:
         iteration: how many iterations are done.
@@ -24,16 +36,13 @@ class State:
 
     iteration: int
     elapsed: float
-    _iterate: Iterate = field(repr=False)
-    _problem: Problem = field(repr=False)
-    _settings: Settings = field(repr=False)
-    _weighting: Preconditioner = field(repr=False)
+    snapshot: Snapshot = field(repr=False)
 
     @property
     def image(self) -> Tensor:
         """The iterate, in the shape and dtype of the result. It is a copy."""
-        image = self._settings.regularizer.finish(self._iterate.current)
-        return self._problem.to_caller(image).clone()
+        iterate, problem, settings, _ = self.snapshot
+        return problem.to_caller(settings.regularizer.finish(iterate.current)).clone()
 
     @property
     def objective(self) -> Tensor:
@@ -41,16 +50,17 @@ class State:
 
         That is ½‖Au − b‖² + λ_n·h(Wu). For PNPD and ITTA the first norm is that of S_n⁻¹.
         """
-        image, settings = self._iterate.current, self._settings
-        fidelity = self._problem.data.value(image, self._weighting)
-        return fidelity + settings.lam * settings.regularizer.penalty(image)
+        iterate, problem, settings, weighting = self.snapshot
+        fidelity = problem.data.value(iterate.current, weighting)
+        return fidelity + settings.lam * settings.regularizer.penalty(iterate.current)
 
     @property
     def relative_change(self) -> Tensor:
         """‖u_n − u_{n−1}‖/‖u_n‖ for each image: what `tolerance` is compared with."""
+        iterate, problem, *_ = self.snapshot
         # The margin of an open boundary is left out: nothing holds it still.
-        window = (slice(None), slice(None), *self._problem.data.window)
-        current, previous = self._iterate.current[window], self._iterate.previous[window]
+        window = (slice(None), slice(None), *problem.data.window)
+        current, previous = iterate.current[window], iterate.previous[window]
         size = norms(current)
         return norms(current - previous) / size.where(size > 0, 1)
 
@@ -89,7 +99,7 @@ class History:
                 raise ValueError(
                     f"truth has shape {self._shape}; give it the result's, {tuple(image.shape)}"
                 )
-            self._compare(_planes(image), self._truth, batch=len(state._iterate.current))
+            self._compare(_planes(image), self._truth, len(state.snapshot.iterate.current))
         self.iteration.append(state.iteration)
         self.elapsed.append(state.elapsed)
         if self._keep_images:

@@ -5,8 +5,11 @@ import torch
 from scipy import ndimage
 
 from pnpd_torch import blur
-from pnpd_torch.operators.blur_term import MaskedBlur, PeriodicBlur
+from pnpd_torch.fused.filters import FusedFilters
+from pnpd_torch.operators.filters import Filters
 from pnpd_torch.operators.frame import fast_size
+from pnpd_torch.operators.masked_blur import MaskedBlur
+from pnpd_torch.operators.periodic_blur import PeriodicBlur
 from pnpd_torch.operators.preconditioner import Preconditioner
 from tests.solvers.problems import assert_same, uniform
 
@@ -34,14 +37,14 @@ def test_each_image_and_channel_takes_its_own_psf():
     assert_same(blur(images, psfs).flatten(0, 1), torch.stack(expected))
 
 
-@pytest.mark.parametrize("fused", [False, True])
+@pytest.mark.parametrize("filters", [Filters, FusedFilters])
 @pytest.mark.parametrize("masked", [False, True])
-def test_the_gradient_step_uses_the_adjoint(fused, masked):
-    observed, psf = uniform(2, 1, 6, 7), uniform(1, 1, 2, 3, seed=1)
+def test_the_gradient_step_uses_the_adjoint(filters, masked):
+    observed, psf = uniform(2, 1, 7, 6), uniform(1, 1, 2, 3, seed=1)
     if masked:
-        term = MaskedBlur(observed, psf, fused, uniform(2, 1, 6, 7, seed=4) < 0.3, margin=True)
+        term = MaskedBlur(observed, psf, uniform(2, 1, 7, 6, seed=4) < 0.3, True, filters)
     else:
-        term = PeriodicBlur(observed, psf, fused)
+        term = PeriodicBlur(observed, psf, filters)
     image, probe = (uniform(*term.start.shape, seed=seed) for seed in (2, 3))
     gradient = image - term.descend(image, 1.0, Preconditioner())
     assert_same((gradient * probe).sum(), (term.residual(image) * term.apply(probe)).sum(), 1e-10)

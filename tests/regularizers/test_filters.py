@@ -4,7 +4,7 @@ import torch
 from scipy import ndimage
 
 from pnpd_torch import PNPD, FilterBank
-from pnpd_torch.regularizers import filters
+from pnpd_torch.fused import filter_bank
 from tests.solvers.problems import problem, uniform
 
 
@@ -75,7 +75,7 @@ def test_bad_sizes_and_volumes_are_refused():
 
 @pytest.mark.parametrize("lam", [0.05, torch.tensor([0.02, 0.1])], ids=["one λ", "λ for each"])
 def test_working_in_bands_and_in_place_changes_nothing(lam, monkeypatch):
-    monkeypatch.setattr(filters, "_BAND", 100)
+    monkeypatch.setattr(filter_bank, "_BAND", 100)
     solver = PNPD(3, inner_iterations=2, regularizer=FilterBank(3, 3, coupled=True)).double()
     observed, psf = problem((2, 3, 11, 8), (3, 3))
     tracked = solver(observed, psf, lam=lam)

@@ -17,8 +17,8 @@ from pnpd_torch import (
     LinearOperator,
     ScaledLam,
 )
-from pnpd_torch.operators.blur_term import PeriodicBlur
 from pnpd_torch.operators.linear import OperatorTerm
+from pnpd_torch.operators.periodic_blur import PeriodicBlur
 from pnpd_torch.operators.preconditioner import Preconditioner
 from tests.solvers import dense
 from tests.solvers.dense import assert_matches, polynomial
@@ -57,7 +57,7 @@ def test_the_preconditioned_gradient_is_that_of_the_weighted_model(c):
     )
     data = uniform(1, 1, 20)
     for term, M, b in (
-        (PeriodicBlur(OBSERVED[None, None], PSF[None, None], fused=False), A, B),
+        (PeriodicBlur(OBSERVED[None, None], PSF[None, None]), A, B),
         (OperatorTerm(data, operator), matrix.numpy(), data.numpy().ravel()),
     ):
         residual = M @ image.numpy().ravel() - b
@@ -70,7 +70,7 @@ def test_the_preconditioned_gradient_is_that_of_the_weighted_model(c):
 @each_polynomial
 @pytest.mark.parametrize("scale", [0.5, 1, 4])
 def test_the_step_bound_holds_and_is_sharp_for_degree_one(c, scale):
-    term = PeriodicBlur(OBSERVED[None, None], scale * PSF[None, None], fused=False)
+    term = PeriodicBlur(OBSERVED[None, None], scale * PSF[None, None])
     bound = Preconditioner(*c[:2], c[2:]).step_bound(term.norm_squared()).item()
     normal = scale**2 * A.T @ A
     product = bound * np.linalg.norm(np.linalg.solve(polynomial(c, normal), normal), 2)

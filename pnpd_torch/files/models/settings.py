@@ -56,8 +56,8 @@ def describe_solver(solver: Solver) -> tuple[Plain, dict[str, Tensor]]:
     }
     if method in _NESTED:
         settings |= {"inner_iterations": solver.inner_iterations, "backend": solver.backend}
-    if solver._backtracking is not None:
-        settings["backtracking"] = dataclasses.asdict(solver._backtracking)
+    if solver.algorithm.backtracking is not None:
+        settings["backtracking"] = dataclasses.asdict(solver.algorithm.backtracking)
     for name, tensor in tensors.items():
         if not tensor.isfinite().all():
             raise ValueError(

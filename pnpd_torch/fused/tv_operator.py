@@ -1,7 +1,4 @@
-"""The fused TV step as a `torch.library` operator, with its gradient and its batching rule.
-
-Numba is imported at the first call, so users of other devices never pay for it.
-"""
+"""The fused TV step as a `torch.library` operator, with its gradient and its batching rule."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pnpd_torch.batches import spread
-from pnpd_torch.kernels.dispatch import is_untracked
+from pnpd_torch.tracking import is_untracked
 
 Triple = tuple[Tensor, Tensor, Tensor]
 

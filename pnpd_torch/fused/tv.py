@@ -1,0 +1,75 @@
+"""The nested prox of TV, on the kernel that runs all inner iterations in one pass."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from pnpd_torch.batches import Scalar
+from pnpd_torch.fused.tv_operator import Triple, tv_step
+from pnpd_torch.iteration.nested import MetricProx, NestedProx
+from pnpd_torch.iteration.prox import Outcome
+from pnpd_torch.iteration.state import Iterate, Settings
+from pnpd_torch.regularizers.base import Regularizer
+from pnpd_torch.regularizers.tv import TV
+
+
+def _options(tv: Regularizer, like: Tensor, inner: int) -> tuple[Sequence[float], int, bool, bool]:
+    assert isinstance(tv, TV)
+    return tv.axis_weights(like.ndim - 2), inner, tv.coupled, tv.isotropic
+
+
+def _scalars(settings: Settings) -> tuple[Scalar, ...]:
+    return settings.alpha, settings.beta / settings.alpha, settings.lam
+
+
+def _packed(values: tuple[Scalar, ...], like: Tensor) -> Tensor:
+    """A tensor with a row for each value and a column for each image of the batch."""
+    batch = like.shape[0]
+    if not any(isinstance(value, Tensor) for value in values):
+        return torch.tensor([[value] * batch for value in values], dtype=like.dtype, device="cpu")
+    return torch.stack(
+        [v.expand(batch) if isinstance(v, Tensor) else like.new_full((batch,), v) for v in values]
+    )
+
+
+def _step(point: Tensor, dual: Tensor, current: Tensor, settings: Settings, inner: int) -> Triple:
+    """With no `inner` iterations, one dual step from `point` itself."""
+    options = _options(settings.regularizer, point, inner or 1)
+    return tv_step(point, dual, current, _packed(_scalars(settings), point), *options, inner == 0)
+
+
+class FusedTV(NestedProx):
+    """Through an operator that autograd, `torch.func` and the compiler can follow."""
+
+    def __call__(
+        self, half: Tensor, extrapolated: Tensor, iterate: Iterate, settings: Settings
+    ) -> Outcome:
+        dual, inner = iterate.carried[0], self.inner_iterations
+        image, dual, change = _step(half, dual, iterate.current, settings, inner)
+        return Outcome(image, change, (dual,))
+
+
+class BufferedTV(NestedProx):
+    """For one `tv` on images like `like`. It overwrites the dual and u_{n−1}."""
+
+    def __init__(self, inner_iterations: int, tv: Regularizer, like: Tensor) -> None:
+        from pnpd_torch.kernels.tv_arrays import Forward
+
+        super().__init__(inner_iterations)
+        self._forward = Forward(like, *_options(tv, like, inner_iterations), False)
+
+    def __call__(
+        self, half: Tensor, extrapolated: Tensor, iterate: Iterate, settings: Settings
+    ) -> Outcome:
+        carried = iterate.carried
+        image, _, change = self._forward(half, carried[0], iterate.current, _scalars(settings))
+        return Outcome(image, change, carried)
+
+
+class FusedMetricTV(MetricProx):
+    """P⁻¹ comes between NPDIT's dual steps, so the kernel takes them one at a time."""
+
+    def dual_step(self, dual: Tensor, inner: Tensor, settings: Settings) -> tuple[Tensor, Tensor]:
+        adjoint, dual, _ = _step(inner, dual, inner, settings, inner=0)
+        return dual, adjoint

@@ -1,0 +1,79 @@
+"""A and P of a periodic convolution, which are diagonal in the Fourier basis."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from torch import Tensor
+
+from pnpd_torch.batches import Scalar, spread
+from pnpd_torch.operators.convolution import to_image, to_spectrum, transfer_function
+from pnpd_torch.operators.preconditioner import Preconditioner
+
+
+def squared_modulus(spectrum: Tensor) -> Tensor:
+    return spectrum.real.square() + spectrum.imag.square()
+
+
+class Target(NamedTuple):
+    """b, with its spectrum."""
+
+    image: Tensor
+    spectrum: Tensor
+
+    @classmethod
+    def of(cls, image: Tensor) -> "Target":
+        return cls(image, to_spectrum(image))
+
+
+class Filters:
+    """The filters of one PSF on images of one `shape`. Each costs one real FFT pair."""
+
+    transfer: Tensor
+    """Ĥ"""
+
+    def __init__(self, psf: Tensor, shape: Sequence[int]) -> None:
+        self.shape = tuple(shape[2:])
+        self.transfer = transfer_function(psf, self.shape)
+        self._power = squared_modulus(self.transfer)
+
+    def power(self) -> Tensor:
+        """|Ĥ|², the eigenvalues of AᵀA."""
+        return self._power
+
+    def _filter(self, image: Tensor, gain: Tensor) -> Tensor:
+        return to_image(to_spectrum(image) * gain, self.shape)
+
+    def _inverse(self, preconditioner: Preconditioner) -> Tensor:
+        return preconditioner.eigenvalues(self.power()).reciprocal()
+
+    def _gain(self, alpha: Scalar, preconditioner: Preconditioner) -> Tensor:
+        return spread(alpha, self.transfer) * self._inverse(preconditioner) * self.transfer.conj()
+
+    def blur(self, image: Tensor) -> Tensor:
+        """Au."""
+        return self._filter(image, self.transfer)
+
+    def metric(self, image: Tensor, preconditioner: Preconditioner) -> Tensor:
+        """Pu."""
+        return self._filter(image, preconditioner.eigenvalues(self.power()))
+
+    def precondition(self, image: Tensor, preconditioner: Preconditioner) -> Tensor:
+        """P⁻¹u."""
+        return self._filter(image, self._inverse(preconditioner))
+
+    def correct(
+        self, image: Tensor, residual: Tensor, alpha: Scalar, preconditioner: Preconditioner
+    ) -> Tensor:
+        """u − αP⁻¹Aᵀr."""
+        return image - self._filter(residual, self._gain(alpha, preconditioner))
+
+    def descend(
+        self, image: Tensor, target: Target, alpha: Scalar, preconditioner: Preconditioner
+    ) -> Tensor:
+        """u − αP⁻¹Aᵀ(Au − b)."""
+        spectrum, gain = to_spectrum(image), self._gain(alpha, preconditioner)
+        return to_image(spectrum - gain * (self.transfer * spectrum - target.spectrum), self.shape)
+
+
+MakeFilters = Callable[[Tensor, Sequence[int]], Filters]
+"""`Filters` or a twin of it, from a PSF and the shape (B, C, *spatial) of the images."""

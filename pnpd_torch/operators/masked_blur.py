@@ -1,0 +1,44 @@
+"""The data term of the open boundary and of missing pixels."""
+
+import torch
+from torch import Tensor
+
+from pnpd_torch.operators import frame
+from pnpd_torch.operators.filters import Filters, MakeFilters
+from pnpd_torch.operators.periodic_blur import Blur
+
+
+class MaskedBlur(Blur):
+    """Only part of a periodic frame was observed: not its `margin`, nor any `missing` pixel.
+
+    The residual is zero there, as if the rest of b were that of Aū. P stays that of the whole
+    frame.
+    """
+
+    def __init__(
+        self,
+        observed: Tensor,
+        psf: Tensor,
+        missing: Tensor | None,
+        margin: bool,
+        filters: MakeFilters = Filters,
+    ) -> None:
+        shape = observed.shape[2:]
+        whole = frame.open_frame(shape, psf.shape[2:]) if margin else tuple(shape)
+        filled = observed if missing is None else frame.fill(observed, missing)
+        super().__init__(frame.extend(filled, whole), psf, filters)
+        self.window = frame.centred_window(shape, whole)
+        known = observed.new_ones(shape, dtype=torch.bool) if missing is None else ~missing
+        sides = zip(reversed(self.window), reversed(whole), strict=True)
+        padding = [width for part, size in sides for width in (part.start, size - part.stop)]
+        self.known = torch.nn.functional.pad(known, padding)
+        self._weight = self.known.to(observed.dtype)  # a product is much faster than a choice
+
+    def enlarge(self, image: Tensor) -> Tensor:
+        return frame.extend(image, self.start.shape[2:])
+
+    def apply(self, image: Tensor) -> Tensor:
+        return super().apply(image) * self._weight
+
+    def residual(self, image: Tensor) -> Tensor:
+        return super().residual(image) * self._weight

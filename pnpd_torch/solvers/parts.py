@@ -1,0 +1,108 @@
+"""Picking the parts of a step. Nothing below asks whether a call is fused, tracked or watched."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pnpd_torch.fused import availability
+from pnpd_torch.fused.filter_bank import BandedFilterBank
+from pnpd_torch.fused.filters import FusedFilters, RecordedFilters
+from pnpd_torch.fused.inertia import EagerInertia, InPlaceInertia
+from pnpd_torch.fused.open_blur import OpenBlur, strips_pay
+from pnpd_torch.fused.tv import BufferedTV, FusedMetricTV, FusedTV
+from pnpd_torch.iteration.inertia import Inertia
+from pnpd_torch.iteration.nested import MetricProx, NestedProx
+from pnpd_torch.iteration.prox import ClosedForm, Prox
+from pnpd_torch.iteration.step import Parts
+from pnpd_torch.operators.clipped_blur import ClippedBlur
+from pnpd_torch.operators.data_term import DataTerm
+from pnpd_torch.operators.filters import Filters, MakeFilters
+from pnpd_torch.operators.linear import LinearOperator, OperatorTerm
+from pnpd_torch.operators.masked_blur import MaskedBlur
+from pnpd_torch.operators.periodic_blur import PeriodicBlur
+from pnpd_torch.regularizers.base import Regularizer
+from pnpd_torch.regularizers.filters import FilterBank
+from pnpd_torch.regularizers.tv import TV
+from pnpd_torch.solvers.algorithm import Algorithm
+from pnpd_torch.solvers.problem import Observation
+from pnpd_torch.tracking import is_eager, needs_gradient
+
+
+class Use(NamedTuple):
+    """How a call is used."""
+
+    backend: str = "auto"
+    inputs: Sequence[object] = ()
+    """All that it computes from, besides the observation and the regularisers."""
+    watched: bool = False
+
+
+def choose_parts(
+    observation: Observation, algorithm: Algorithm, regularizers: Sequence[Regularizer], use: Use
+) -> Parts:
+    observed, operator = observation[:2]
+    if use.backend == "fused" and not observed.is_cpu:
+        raise ValueError(f"backend='fused' needs the CPU, not {observed.device}; use 'auto'")
+    # A subclass may differ from the kernels in any way.
+    is_tv = all(type(each) is TV for each in regularizers)
+    is_bank = not is_tv and all(type(each) is FilterBank for each in regularizers)
+    weights = [w for each in regularizers for w in each.parameters()] if is_bank else []
+    inputs = observed, operator, *use.inputs, *weights
+
+    # Only of a PSF, TV and a bank is it known what they compute from. Inside `torch.func.grad`
+    # even a new tensor is wrapped.
+    known = observed.is_cpu and isinstance(operator, Tensor) and (is_tv or is_bank)
+    eager = known and is_eager(observed.new_empty(0), *inputs)
+    untracked = eager and not needs_gradient(*inputs)
+    in_place = untracked and not use.watched and algorithm.backtracking is None
+    fused = use.backend != "torch" and is_tv and observed.is_cpu
+    backward = torch.is_grad_enabled() and not untracked
+    fused = fused and _kernels_work(observed.dtype, backward, use.backend == "fused")
+
+    filters: MakeFilters = Filters
+    if fused and eager and not needs_gradient(operator):
+        filters = _for_even_widths(FusedFilters if untracked else RecordedFilters)
+    data = _data_term(observation, filters, strips=untracked and use.backend != "torch")
+
+    inner, first = algorithm.inner_iterations, regularizers[0]
+    prox: Prox
+    if algorithm.prox == "closed":
+        prox = ClosedForm()
+    elif algorithm.prox == "metric":
+        prox = (FusedMetricTV if fused else MetricProx)(inner, data)
+    elif fused and in_place and all(each is first for each in regularizers):
+        prox = BufferedTV(inner, first, data.start)
+    else:
+        prox = (FusedTV if fused else BandedFilterBank if is_bank and in_place else NestedProx)(
+            inner
+        )
+
+    inertia = InPlaceInertia if in_place else EagerInertia if eager else Inertia
+    return Parts(inertia(algorithm.safeguarded), data, prox)
+
+
+def _kernels_work(dtype: torch.dtype, backward: bool, required: bool) -> bool:
+    if not torch.compiler.is_compiling():
+        return availability.kernels_work(dtype, backward, required)
+    from pnpd_torch.fused import for_compiler
+
+    return for_compiler.kernels_work(dtype, backward, required)
+
+
+def _for_even_widths(twin: MakeFilters) -> MakeFilters:
+    return lambda psf, shape: (Filters if shape[-1] % 2 else twin)(psf, shape)
+
+
+def _data_term(observation: Observation, filters: MakeFilters, strips: bool) -> DataTerm:
+    observed, psf, is_open, missing, levels, *_ = observation
+    if isinstance(psf, LinearOperator):
+        return OperatorTerm(observed, psf)
+    if levels is not None:
+        return ClippedBlur(observed, psf, missing, is_open, levels, filters)
+    if missing is None and not is_open:
+        return PeriodicBlur(observed, psf, filters)
+    if missing is None and strips and strips_pay(observed.shape, psf.shape):
+        return OpenBlur(observed, psf, filters)
+    return MaskedBlur(observed, psf, missing, is_open, filters)

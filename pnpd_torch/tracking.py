@@ -1,0 +1,42 @@
+"""What watches a computation: autograd, a tracer, `torch.func`, or nothing."""
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+_PLAIN = (Tensor, torch.nn.Parameter)
+
+
+def _is_tracing() -> bool:
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
+def _holds_values(tensor: Tensor) -> bool:
+    return not tensor.is_meta and torch.func.debug_unwrap(tensor) is tensor
+
+
+def is_readable(tensor: Tensor) -> bool:
+    """Whether Python may look at the values: not while tracing, under `torch.func`, or on meta."""
+    return not _is_tracing() and _holds_values(tensor)
+
+
+def is_eager(*values: object) -> bool:
+    """Whether at most autograd's backward mode records what is done to these."""
+    return not _is_tracing() and all(
+        type(value) in _PLAIN
+        and _holds_values(value)
+        and forward_ad.unpack_dual(value).tangent is None
+        for value in values
+        if isinstance(value, Tensor)
+    )
+
+
+def needs_gradient(*values: object) -> bool:
+    return torch.is_grad_enabled() and any(
+        value.requires_grad for value in values if isinstance(value, Tensor)
+    )
+
+
+def is_untracked(*values: object) -> bool:
+    """Whether nothing records what is done to these, so that a kernel may use their memory."""
+    return not needs_gradient(*values) and is_eager(*values)
