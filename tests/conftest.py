@@ -20,3 +20,12 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("the reference data (../shared/data) is absent")
     return folder
+
+
+@pytest.fixture
+def set_threads():
+    import torch  # only now, after the variables above are set
+
+    before = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(before)

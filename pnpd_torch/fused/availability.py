@@ -15,7 +15,9 @@ def _rehearse(dtype: torch.dtype, backward: bool) -> None:
 
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         raise RuntimeError("NUMBA_DISABLE_JIT is set")
-    from pnpd_torch.kernels import spectral, tv_arrays
+    from pnpd_torch.kernels import tv_arrays
+    from pnpd_torch.kernels.packed import Packed
+    from pnpd_torch.kernels.planar import Planar
 
     image, dual, scalars = (
         torch.zeros(shape, dtype=dtype, device="cpu")
@@ -23,12 +25,10 @@ def _rehearse(dtype: torch.dtype, backward: bool) -> None:
     )
     options = (1.0, 1.0), 1, False, True, False
     tv_arrays.forward(image, dual, image, scalars, *options)
-    spectrum = image.to(dtype.to_complex())
-    filters = spectral.Spectral(spectrum, image.shape)
-    filters.blur(spectrum)
+    Planar(image, (1, 1, 2, 32))
     if backward:
-        filters.descend_back(spectrum, spectrum, spectrum, 1.0, 1.0, 1.0)
         tv_arrays.backward(image, dual, image, dual, scalars, *options)
+    Packed(image.to(dtype.to_complex()), image.shape).blur(image)
 
 
 @cache

@@ -11,6 +11,10 @@ from pnpd_torch.tracking import is_untracked
 
 Triple = tuple[Tensor, Tensor, Tensor]
 
+NO_SECOND_DERIVATIVES = (
+    "the fused back end has no second derivatives; build the solver with backend='torch'"
+)
+
 
 def _forward(*arguments: Any) -> Triple:
     from pnpd_torch.kernels import tv_arrays
@@ -100,9 +104,7 @@ class _Backward(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *grads: Any) -> Any:
-        raise RuntimeError(
-            "the fused back end has no second derivatives; build the solver with backend='torch'"
-        )
+        raise RuntimeError(NO_SECOND_DERIVATIVES)
 
 
 def _register(name: str, tensors: str, run: Callable[..., Triple], scalars_out: int | None) -> None:

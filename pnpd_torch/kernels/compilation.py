@@ -2,7 +2,8 @@
 
 A kernel is a serial function of (worker, workers, arguments) that does one worker's share, and
 allocates nothing. `threads` calls it through its address. Written as a parallel loop itself, it
-would be compiled three times over.
+would be compiled three times over. In a kernel of several phases, each of which waits for the one
+before, the first argument is phase · workers + worker.
 """
 
 import logging
@@ -51,7 +52,7 @@ class Kernel:
         self._function = keyed(function)
         self._compiled: dict[object, Any] = {}
 
-    def __call__(self, workers: int, *arguments: Any) -> None:
+    def __call__(self, workers: int, *arguments: Any, phases: int = 1) -> None:
         dtype = arguments[0].dtype
         if dtype not in self._compiled:
             pointer = numba.types.CPointer(numba.typeof(arguments))
@@ -59,4 +60,4 @@ class Kernel:
             with event.install_listener("numba:compile", _Announcement()):
                 compiled = cached(numba.cfunc, self._function, signature, **_OPTIONS)
             self._compiled.setdefault(dtype, compiled)
-        launch(self._compiled[dtype].address, workers, arguments)
+        launch(self._compiled[dtype].address, workers, arguments, phases)

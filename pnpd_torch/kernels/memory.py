@@ -26,16 +26,20 @@ def whole_lines(length: int) -> int:
     return -(-length // _LINE) * _LINE
 
 
-def scratch(shape: Sequence[int], dtype: np.dtype) -> NDArray:
-    """Zeros, with rows lengthened so that each starts on a cache line.
+def lines(shape: Sequence[int], dtype: np.dtype) -> NDArray:
+    """An empty array that starts on a cache line, which NumPy's own need not.
 
-    A vector that straddles two lines takes twice as long to load. NumPy's memory is not aligned
-    that far, and torch's is.
+    A vector that straddles two lines takes twice as long to load.
     """
-    rows = (*shape[:-1], whole_lines(shape[-1]))
-    memory = torch.empty(math.prod(rows) * dtype.itemsize, dtype=torch.uint8, device="cpu").numpy()
+    size = math.prod(shape) * dtype.itemsize
+    return np.ndarray(shape, dtype, torch.empty(size, dtype=torch.uint8, device="cpu").numpy())
+
+
+def scratch(shape: Sequence[int], dtype: np.dtype) -> NDArray:
+    """Zeros, with rows lengthened so that each starts on a cache line."""
+    memory = lines((*shape[:-1], whole_lines(shape[-1])), dtype)
     memory.fill(0)
-    return memory.view(dtype).reshape(rows)
+    return memory
 
 
 def table(values: Iterable[Scalar], out: NDArray) -> NDArray:

@@ -49,16 +49,17 @@ def _call(_: Any, address: Any, worker: Any, workers: Any, pointer: Any) -> Any:
     return numba.void(*[numba.intp] * 4), build
 
 
-def _in_turn(address: int, workers: int, arguments: tuple) -> None:
+def _in_turn(address: int, workers: int, arguments: tuple, phases: int) -> None:
     pointer = _address_of(arguments)
-    for worker in range(workers):
-        _call(address, worker, workers, pointer)
+    for turn in range(phases * workers):
+        _call(address, turn, workers, pointer)
 
 
-def _at_once(address: int, workers: int, arguments: tuple) -> None:
+def _at_once(address: int, workers: int, arguments: tuple, phases: int) -> None:
     pointer = _address_of(arguments)
-    for worker in numba.prange(workers):
-        _call(address, worker, workers, pointer)
+    for phase in range(phases):
+        for worker in numba.prange(workers):
+            _call(address, phase * workers + numba.intp(worker), workers, pointer)
 
 
 _serial = cached(numba.njit, keyed(_in_turn), nogil=True)
@@ -81,25 +82,25 @@ def _start_pool() -> None:
     _pool_started = True
 
 
-def _on_fewer_threads(address: int, workers: int, arguments: tuple) -> None:
+def _on_fewer_threads(address: int, workers: int, arguments: tuple, phases: int) -> None:
     before = numba.get_num_threads()
     numba.set_num_threads(workers)
     try:
-        _parallel(address, workers, arguments)
+        _parallel(address, workers, arguments, phases)
     finally:
         numba.set_num_threads(before)
 
 
-def launch(address: int, workers: int, arguments: tuple) -> None:
+def launch(address: int, workers: int, arguments: tuple, phases: int) -> None:
     if workers == 1 or not _pool.acquire(blocking=False):
-        _serial(address, workers, arguments)
+        _serial(address, workers, arguments, phases)
         return
     try:
         if not _pool_started:
             _start_pool()
         if workers == numba.config.NUMBA_NUM_THREADS:  # type: ignore[attr-defined]
-            _parallel(address, workers, arguments)
+            _parallel(address, workers, arguments, phases)
         else:
-            _on_fewer_threads(address, workers, arguments)
+            _on_fewer_threads(address, workers, arguments, phases)
     finally:
         _pool.release()

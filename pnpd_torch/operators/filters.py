@@ -1,7 +1,7 @@
 """A and P of a periodic convolution, which are diagonal in the Fourier basis."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any
 
 from torch import Tensor
 
@@ -14,37 +14,19 @@ def squared_modulus(spectrum: Tensor) -> Tensor:
     return spectrum.real.square() + spectrum.imag.square()
 
 
-class Target(NamedTuple):
-    """b, with its spectrum."""
-
-    image: Tensor
-    spectrum: Tensor
-
-    @classmethod
-    def of(cls, image: Tensor) -> "Target":
-        return cls(image, to_spectrum(image))
-
-
 class Filters:
     """The filters of one PSF on images of one `shape`. Each costs one real FFT pair."""
 
-    transfer: Tensor
-    """Ĥ"""
-
     def __init__(self, psf: Tensor, shape: Sequence[int]) -> None:
         self.shape = tuple(shape[2:])
-        self.transfer = transfer_function(psf, self.shape)
-        self._power = squared_modulus(self.transfer)
-
-    def power(self) -> Tensor:
-        """|Ĥ|², the eigenvalues of AᵀA."""
-        return self._power
+        self.transfer = transfer_function(psf, self.shape)  # Ĥ
+        self.power = squared_modulus(self.transfer)  # the eigenvalues of AᵀA
 
     def _filter(self, image: Tensor, gain: Tensor) -> Tensor:
         return to_image(to_spectrum(image) * gain, self.shape)
 
     def _inverse(self, preconditioner: Preconditioner) -> Tensor:
-        return preconditioner.eigenvalues(self.power()).reciprocal()
+        return preconditioner.eigenvalues(self.power).reciprocal()
 
     def _gain(self, alpha: Scalar, preconditioner: Preconditioner) -> Tensor:
         return spread(alpha, self.transfer) * self._inverse(preconditioner) * self.transfer.conj()
@@ -55,7 +37,7 @@ class Filters:
 
     def metric(self, image: Tensor, preconditioner: Preconditioner) -> Tensor:
         """Pu."""
-        return self._filter(image, preconditioner.eigenvalues(self.power()))
+        return self._filter(image, preconditioner.eigenvalues(self.power))
 
     def precondition(self, image: Tensor, preconditioner: Preconditioner) -> Tensor:
         """P⁻¹u."""
@@ -67,12 +49,16 @@ class Filters:
         """u − αP⁻¹Aᵀr."""
         return image - self._filter(residual, self._gain(alpha, preconditioner))
 
+    def target(self, observed: Tensor) -> Any:
+        """b, in the form in which `descend` takes it."""
+        return to_spectrum(observed)
+
     def descend(
-        self, image: Tensor, target: Target, alpha: Scalar, preconditioner: Preconditioner
+        self, image: Tensor, target: Any, alpha: Scalar, preconditioner: Preconditioner
     ) -> Tensor:
         """u − αP⁻¹Aᵀ(Au − b)."""
         spectrum, gain = to_spectrum(image), self._gain(alpha, preconditioner)
-        return to_image(spectrum - gain * (self.transfer * spectrum - target.spectrum), self.shape)
+        return to_image(spectrum - gain * (self.transfer * spectrum - target), self.shape)
 
 
 MakeFilters = Callable[[Tensor, Sequence[int]], Filters]

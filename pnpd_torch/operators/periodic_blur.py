@@ -4,7 +4,7 @@ from torch import Tensor
 
 from pnpd_torch.batches import Scalar, inner_products
 from pnpd_torch.operators.data_term import DataTerm
-from pnpd_torch.operators.filters import Filters, MakeFilters, Target
+from pnpd_torch.operators.filters import Filters, MakeFilters
 from pnpd_torch.operators.preconditioner import Preconditioner
 
 
@@ -24,7 +24,7 @@ class Blur(DataTerm):
         return self.filters.correct(image, self.residual(image), alpha, preconditioner)
 
     def norm_squared(self) -> Scalar:
-        return self.filters.power().flatten(1).amax(dim=1)
+        return self.filters.power.flatten(1).amax(dim=1)
 
     def apply(self, image: Tensor) -> Tensor:
         return self.filters.blur(image)
@@ -45,7 +45,7 @@ class PeriodicBlur(Blur):
 
     def __init__(self, observed: Tensor, psf: Tensor, filters: MakeFilters = Filters) -> None:
         super().__init__(observed, psf, filters)
-        self.target = Target.of(observed)
+        self.target = self.filters.target(observed)
 
     def descend(self, image: Tensor, alpha: Scalar, preconditioner: Preconditioner) -> Tensor:
         return self.filters.descend(image, self.target, alpha, preconditioner)

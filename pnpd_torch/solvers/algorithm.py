@@ -53,3 +53,5 @@ class Algorithm(NamedTuple):
     inner_iterations: int
     safeguarded: bool = True
     backtracking: Backtracking | None = None
+    polynomial: bool = False
+    """Whether P has a higher power of AᵀA than the first."""

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from pnpd_torch.fused import availability
 from pnpd_torch.fused.filter_bank import BandedFilterBank
-from pnpd_torch.fused.filters import FusedFilters, RecordedFilters
+from pnpd_torch.fused.filters import FusedFilters
 from pnpd_torch.fused.inertia import EagerInertia, InPlaceInertia
-from pnpd_torch.fused.open_blur import OpenBlur, strips_pay
+from pnpd_torch.fused.recorded_filters import RecordedFilters
 from pnpd_torch.fused.tv import BufferedTV, FusedMetricTV, FusedTV
 from pnpd_torch.iteration.inertia import Inertia
 from pnpd_torch.iteration.nested import MetricProx, NestedProx
@@ -62,9 +62,9 @@ def choose_parts(
     fused = fused and _kernels_work(observed.dtype, backward, use.backend == "fused")
 
     filters: MakeFilters = Filters
-    if fused and eager and not needs_gradient(operator):
-        filters = _for_even_widths(FusedFilters if untracked else RecordedFilters)
-    data = _data_term(observation, filters, strips=untracked and use.backend != "torch")
+    if fused and eager and not algorithm.polynomial and not needs_gradient(operator):
+        filters = _where_it_serves(FusedFilters if untracked else RecordedFilters)
+    data = _data_term(observation, filters)
 
     inner, first = algorithm.inner_iterations, regularizers[0]
     prox: Prox
@@ -91,11 +91,11 @@ def _kernels_work(dtype: torch.dtype, backward: bool, required: bool) -> bool:
     return for_compiler.kernels_work(dtype, backward, required)
 
 
-def _for_even_widths(twin: MakeFilters) -> MakeFilters:
-    return lambda psf, shape: (Filters if shape[-1] % 2 else twin)(psf, shape)
+def _where_it_serves(twin: MakeFilters) -> MakeFilters:
+    return lambda psf, shape: (twin if FusedFilters.serves(shape) else Filters)(psf, shape)
 
 
-def _data_term(observation: Observation, filters: MakeFilters, strips: bool) -> DataTerm:
+def _data_term(observation: Observation, filters: MakeFilters) -> DataTerm:
     observed, psf, is_open, missing, levels, *_ = observation
     if isinstance(psf, LinearOperator):
         return OperatorTerm(observed, psf)
@@ -103,6 +103,4 @@ def _data_term(observation: Observation, filters: MakeFilters, strips: bool) -> 
         return ClippedBlur(observed, psf, missing, is_open, levels, filters)
     if missing is None and not is_open:
         return PeriodicBlur(observed, psf, filters)
-    if missing is None and strips and strips_pay(observed.shape, psf.shape):
-        return OpenBlur(observed, psf, filters)
     return MaskedBlur(observed, psf, missing, is_open, filters)

@@ -134,7 +134,10 @@ class Solver(nn.Module):
         prox: Any = (
             "closed" if self._exact_prox else "metric" if self._variable_metric else "nested"
         )
-        return Algorithm(prox, self.inner_iterations, self._safeguarded, self._backtracking)
+        polynomial = isinstance(form := self.steps.form, tuple) and len(form) > 1
+        return Algorithm(
+            prox, self.inner_iterations, self._safeguarded, self._backtracking, polynomial
+        )
 
     def driver(
         self,

@@ -39,13 +39,6 @@ CASES = {
 }
 
 
-@pytest.fixture
-def set_threads():
-    before = torch.get_num_threads()
-    yield torch.set_num_threads
-    torch.set_num_threads(before)
-
-
 @pytest.mark.parametrize("case", CASES)
 def test_results_and_gradients_agree_on_one_thread_and_on_two(case, set_threads):
     method, shape, psf_shape, options = CASES[case]
@@ -69,9 +62,9 @@ def test_results_and_gradients_agree_on_one_thread_and_on_two(case, set_threads)
 def test_the_kernels_follow_torchs_thread_count(threads, set_threads, monkeypatch):
     counts, launch = set(), compilation.launch
 
-    def counting(address, workers, arguments):
+    def counting(address, workers, *arguments):
         counts.add(workers)
-        launch(address, workers, arguments)
+        launch(address, workers, *arguments)
 
     monkeypatch.setattr(compilation, "launch", counting)
     set_threads(threads)

@@ -25,7 +25,7 @@ from pnpd_torch.kernels.memory import array, array_dtype, scratch, table
 from pnpd_torch.kernels.rows import Array, Real
 from pnpd_torch.kernels.threads import count_workers
 
-_DESCEND, _DESCEND_BACK, _CORRECTION, _PRECONDITION, _BLUR = range(5)
+_DESCEND, _CORRECTION, _PRECONDITION, _BLUR = range(4)
 
 
 @routine
@@ -44,14 +44,13 @@ def _filter_row(out: Array, rows: tuple[Array, ...], scalars: tuple[Real, ...], 
             weight = scale / (constant + linear * (h[re] * h[re] + h[im] * h[im]))
             real[i], imaginary[i] = weight * s[re], weight * s[im]
     else:
-        # A correction is the share of b in a step, and the way back that of u.
-        real_type = type(scale)
-        of_u, of_b = real_type(mode != _CORRECTION), real_type(mode != _DESCEND_BACK)
+        # A correction is the share of b in a step.
+        of_u = type(scale)(mode == _DESCEND)
         for i in range(s.size // 2):
             re, im = 2 * i, 2 * i + 1
             power = h[re] * h[re] + h[im] * h[im]
             weight = scale * alpha / (constant + linear * power)
-            kept, weight = of_u * (scale - weight * power), of_b * weight
+            kept = of_u * (scale - weight * power)
             real[i] = kept * s[re] + weight * (h[re] * b[re] + h[im] * b[im])
             imaginary[i] = kept * s[im] + weight * (h[re] * b[im] - h[im] * b[re])
 
@@ -88,44 +87,6 @@ def _filter_and_pack(worker: int, workers: int, arguments: Any) -> None:
             _pack_row(out, filtered[side], filtered[1 - side], twiddles)
 
 
-@routine
-def _add_gradients(sums: Array, rows: tuple[Array, ...], c0: Real, c1: Real, weight: int) -> None:
-    """With q = Re⟨g, Aᵀ(Au − b)⟩ at each frequency: the sums of q/P, q/P² and q|Ĥ|²/P²."""
-    g, s, h, b = rows
-    first = second = third = type(c0)(0)
-    for i in range(s.size // 2):
-        re, im = 2 * i, 2 * i + 1
-        power = h[re] * h[re] + h[im] * h[im]
-        inverse = type(c0)(1) / (c0 + c1 * power)
-        share = inverse * (
-            g[re] * (power * s[re] - h[re] * b[re] - h[im] * b[im])
-            + g[im] * (power * s[im] - h[re] * b[im] + h[im] * b[re])
-        )
-        first += share
-        second += share * inverse
-        third += share * inverse * power
-    sums[0] += weight * first
-    sums[1] += weight * second
-    sums[2] += weight * third
-
-
-@Kernel
-def _gradients(worker: int, workers: int, arguments: Any) -> None:
-    incoming, spectrum, transfer, observed, scalars, sums = arguments[0]
-    batch, channels, height, width = spectrum.shape
-    for plane in range(worker, batch * channels, workers):
-        image, channel = divmod(plane, channels)
-        c0, c1, out = scalars[1, image], scalars[2, image], sums[image, channel]
-        h = transfer[min(image, len(transfer) - 1), min(channel, transfer.shape[1] - 1)]
-        for row in range(height):
-            g, s = incoming[image, channel, row], spectrum[image, channel, row]
-            b = observed[image, channel, row]
-            # A half spectrum stands for each column twice, but for its first and its last.
-            for begin, end, weight in ((0, width, 2), (0, 2, -1), (width - 2, width, -1)):
-                rows = (g[begin:end], s[begin:end], h[row, begin:end], b[begin:end])
-                _add_gradients(out, rows, c0, c1, weight)
-
-
 @lru_cache(maxsize=16)
 def _tables(shape: tuple[int, ...], dtype: np.dtype) -> tuple[NDArray, NDArray]:
     """Each row with the one opposite to it, and the cosines and sines of πl/M."""
@@ -136,10 +97,10 @@ def _tables(shape: tuple[int, ...], dtype: np.dtype) -> tuple[NDArray, NDArray]:
     return pairs, np.array([np.cos(angles), np.sin(angles)], dtype)
 
 
-class Spectral:
+class Packed:
     """The filters of one transfer function Ĥ, for images of a `shape` whose width is even.
 
-    Each takes a (B, C, *frequencies) spectrum and returns an image. P is c₀ + c₁|Ĥ|².
+    It serves volumes and the sizes that `Planar` does not, and has the same methods.
     """
 
     def __init__(self, transfer: Tensor, shape: Sequence[int]) -> None:
@@ -163,40 +124,24 @@ class Spectral:
         values = array(spectrum)
         return values.reshape(*values.shape[:2], -1, values.shape[-1]).view(self._dtype)
 
-    def _run(self, mode: int, spectrum: Tensor, observed: Tensor) -> Tensor:
-        rows = self._rows(spectrum)
-        spectra = rows, self._transfer, rows if observed is spectrum else self._rows(observed)
+    def _run(self, mode: int, image: Tensor, observed: NDArray | None, *numbers: Scalar) -> Tensor:
+        table(numbers, self._scalars)
+        rows = self.spectrum(image)
+        spectra = rows, self._transfer, rows if observed is None else observed
         _filter_and_pack(self._workers, self._packed_rows, *spectra, *self._constants, mode)
         return torch.fft.ifftn(self._packed, dim=self._axes, norm="forward").view(self._real)
 
-    def descend(self, spectrum: Tensor, observed: Tensor, *alpha_c0_c1: Scalar) -> Tensor:
-        """u − αP⁻¹Aᵀ(Au − b)."""
-        table(alpha_c0_c1, self._scalars)
-        return self._run(_DESCEND, spectrum, observed)
+    def spectrum(self, image: Tensor) -> NDArray:
+        return self._rows(torch.fft.rfftn(image, dim=self._axes))
 
-    def descend_back(
-        self, incoming: Tensor, spectrum: Tensor, observed: Tensor, *alpha_c0_c1: Scalar
-    ) -> tuple[Tensor, Tensor]:
-        """From the spectrum of the step's gradient, that of u, and (3, B) of α, c₀ and c₁."""
-        scalars, sums = table(alpha_c0_c1, self._scalars), np.zeros((*spectrum.shape[:2], 3))
-        first, second, third = map(self._rows, (incoming, spectrum, observed))
-        _gradients(self._workers, first, second, self._transfer, third, scalars, sums)
-        totals = sums.sum(axis=1).T / (2 * math.prod(self._packed.shape[2:]))
-        totals[0] *= -1
-        totals[1:] *= scalars[0]
-        grad_image = self._run(_DESCEND_BACK, incoming, incoming)
-        return grad_image, torch.from_numpy(totals.astype(self._dtype))
+    def descend(self, image: Tensor, observed: NDArray, *alpha_c0_c1: Scalar) -> Tensor:
+        return self._run(_DESCEND, image, observed, *alpha_c0_c1)
 
     def correction(self, residual: Tensor, alpha: Scalar, c0: Scalar, c1: Scalar) -> Tensor:
-        """−αP⁻¹Aᵀr."""
-        table((-alpha, c0, c1), self._scalars)
-        return self._run(_CORRECTION, residual, residual)
+        return self._run(_CORRECTION, residual, None, -alpha, c0, c1)
 
-    def precondition(self, spectrum: Tensor, c0: Scalar, c1: Scalar) -> Tensor:
-        """P⁻¹u."""
-        table((1.0, c0, c1), self._scalars)
-        return self._run(_PRECONDITION, spectrum, spectrum)
+    def precondition(self, image: Tensor, c0: Scalar, c1: Scalar) -> Tensor:
+        return self._run(_PRECONDITION, image, None, 1.0, c0, c1)
 
-    def blur(self, spectrum: Tensor) -> Tensor:
-        """Au."""
-        return self._run(_BLUR, spectrum, spectrum)
+    def blur(self, image: Tensor) -> Tensor:
+        return self._run(_BLUR, image, None)

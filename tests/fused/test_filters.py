@@ -1,0 +1,62 @@
+"""The fused filters against the plain ones."""
+
+import pytest
+import torch
+
+from pnpd_torch.fused.filters import FusedFilters
+from pnpd_torch.fused.recorded_filters import RecordedFilters
+from pnpd_torch.operators.filters import Filters
+from pnpd_torch.operators.preconditioner import Preconditioner
+from tests.solvers.problems import assert_same, uniform
+
+SHAPES = {
+    "one piece": ((1, 1, 2, 32), (1, 1, 2, 3)),
+    "powers of two": ((1, 1, 128, 256), (1, 1, 5, 4)),
+    "every radix, and pieces that overlap": ((1, 1, 210, 280), (1, 1, 9, 7)),
+    "odd sides": ((2, 3, 45, 63), (2, 1, 4, 4)),
+    "a PSF as large as the picture": ((2, 2, 36, 40), (1, 2, 36, 40)),
+    "a large prime factor": ((2, 1, 13, 44), (1, 1, 3, 3)),
+    "volume": ((2, 1, 4, 6, 32), (1, 1, 3, 3, 3)),
+}
+
+
+def all_filters(filters, image, other, alpha, c0, c1):
+    preconditioner = Preconditioner(c0, c1)
+    return [
+        filters.blur(image),
+        filters.precondition(image, preconditioner),
+        filters.metric(image, preconditioner),
+        filters.correct(image, other, alpha, preconditioner),
+        filters.descend(image, filters.target(other), alpha, preconditioner),
+    ]
+
+
+def case(name, dtype):
+    shape, psf_shape = SHAPES[name]
+    psf = uniform(*psf_shape, seed=1).to(dtype)
+    numbers = 0.5 + uniform(shape[0], seed=3), 0.1 + uniform(shape[0], seed=4), uniform(1)[0]
+    inputs = [each.to(dtype) for each in (uniform(*shape), uniform(*shape, seed=2), *numbers)]
+    return psf / psf[0, 0].sum(), shape, inputs
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+@pytest.mark.parametrize(("dtype", "atol"), [(torch.float64, 1e-12), (torch.float32, 1e-5)])
+@pytest.mark.parametrize("name", SHAPES)
+def test_each_filter_agrees(name, dtype, atol, threads, set_threads):
+    set_threads(threads)
+    psf, shape, inputs = case(name, dtype)
+    fused, plain = (all_filters(kind(psf, shape), *inputs) for kind in (FusedFilters, Filters))
+    assert_same(fused, plain, atol=atol)
+
+
+@pytest.mark.parametrize("name", SHAPES)
+def test_each_gradient_agrees(name):
+    psf, shape, inputs = case(name, torch.float64)
+    inputs = [each.requires_grad_() for each in inputs]
+    probe = uniform(*shape, seed=5) - 0.5
+    results = (all_filters(kind(psf, shape), *inputs) for kind in (RecordedFilters, Filters))
+    for pair in zip(*results, strict=True):
+        recorded, plain = (
+            torch.autograd.grad(each, inputs, probe, materialize_grads=True) for each in pair
+        )
+        assert_same(list(recorded), list(plain), atol=1e-9)
