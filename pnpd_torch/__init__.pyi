@@ -2,6 +2,7 @@ from .files.models.container import load_model as load_model
 from .files.models.container import save_model as save_model
 from .operators.blur import blur as blur
 from .operators.linear import LinearOperator as LinearOperator
+from .operators.poisson_blur import Poisson as Poisson
 from .operators.psfs import airy_psf as airy_psf
 from .operators.psfs import disk_psf as disk_psf
 from .operators.psfs import gaussian_psf as gaussian_psf
@@ -16,6 +17,7 @@ from .regularizers.base import Regularizer as Regularizer
 from .regularizers.bounds import Bounds as Bounds
 from .regularizers.denoiser import Denoiser as Denoiser
 from .regularizers.filters import FilterBank as FilterBank
+from .regularizers.hessian import Hessian as Hessian
 from .regularizers.sparsity import L1 as L1
 from .regularizers.sparsity import WaveletL1 as WaveletL1
 from .regularizers.tv import TV as TV

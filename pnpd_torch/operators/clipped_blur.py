@@ -33,6 +33,5 @@ class ClippedBlur(MaskedBlur):
         self._least = -free.where(self.known & ~self.crushed, 0)
         self._most = free.where(self.known & ~self.blown, 0)
 
-    def residual(self, image: Tensor) -> Tensor:
-        difference = self.filters.blur(image) - self.start
-        return difference.clamp(self._least, self._most)
+    def misfit(self, blurred: Tensor) -> Tensor:
+        return (blurred - self.start).clamp(self._least, self._most)

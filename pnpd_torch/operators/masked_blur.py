@@ -40,5 +40,9 @@ class MaskedBlur(Blur):
     def apply(self, image: Tensor) -> Tensor:
         return super().apply(image) * self._weight
 
+    def misfit(self, blurred: Tensor) -> Tensor:
+        """Au − b where it counts, and zero elsewhere."""
+        return (blurred - self.start) * self._weight
+
     def residual(self, image: Tensor) -> Tensor:
-        return super().residual(image) * self._weight
+        return self.misfit(self.filters.blur(image))

@@ -51,6 +51,13 @@ class Regularizer(nn.Module):
         """v₀. Override it if the dual's shape is known without applying W."""
         return torch.zeros_like(self(image), dtype=image.dtype)
 
+    def largest_in_reach(self, scale: Tensor, dual: Tensor) -> Tensor:
+        """For each value of `dual`, a bound on the image `scale` over the pixels that W gives it.
+
+        It sets the dual's steps under a Poisson likelihood. A closer bound converges sooner.
+        """
+        return scale.flatten(1).amax(dim=1).reshape(-1, *[1] * (dual.ndim - 1))
+
 
 def clip(values: Tensor, bound: Scalar) -> Tensor:
     """The projection on [−bound, bound]."""

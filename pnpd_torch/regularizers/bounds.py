@@ -65,6 +65,11 @@ class Bounds(Regularizer):
             raise NotImplementedError("Bounds beside another regulariser have no closed-form prox")
         return self.finish(image)
 
+    def largest_in_reach(self, scale: Tensor, dual: Tensor) -> Tensor:
+        if self.beside is None:
+            return scale.unsqueeze(2)
+        return self.beside.largest_in_reach(scale, dual[:, :, :-1])
+
     def finish(self, image: Tensor) -> Tensor:
         image = image if self.beside is None else self.beside.finish(image)
         return image.clamp(self.lower, self.upper)

@@ -31,6 +31,9 @@ class L1(Regularizer):
         coefficients = self(image)
         return self.adjoint(coefficients - clip(coefficients, spread(weight, coefficients)))
 
+    def largest_in_reach(self, scale: Tensor, dual: Tensor) -> Tensor:
+        return scale.unsqueeze(2)
+
 
 class WaveletL1(L1):
     """‖Wu‖₁, where W is a periodic orthogonal wavelet transform.
@@ -103,3 +106,6 @@ class WaveletL1(L1):
 
     def adjoint(self, dual: Tensor) -> Tensor:
         return self._transform(dual.squeeze(2), inverse=True)
+
+    def largest_in_reach(self, scale: Tensor, dual: Tensor) -> Tensor:
+        return Regularizer.largest_in_reach(self, scale, dual)

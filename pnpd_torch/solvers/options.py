@@ -6,6 +6,7 @@ from typing import TypedDict
 from torch import Tensor, nn
 
 from pnpd_torch.batches import Scalar
+from pnpd_torch.operators.poisson_blur import Poisson
 from pnpd_torch.regularizers.base import Regularizer
 from pnpd_torch.regularizers.denoiser import Denoiser
 from pnpd_torch.solvers.problem import Clipping
@@ -43,6 +44,8 @@ class CallOptions(TypedDict, total=False):
     start: Tensor | None
     missing: Tensor | None
     clipping: Clipping
+    weights: Tensor | None
+    likelihood: Poisson | None
 
 
 def check_regularizers(given: object, iterations: int) -> Regularizer | nn.ModuleList:

@@ -14,7 +14,9 @@ from pnpd_torch.fused.recorded_filters import RecordedFilters
 from pnpd_torch.fused.tv import BufferedTV, FusedMetricTV, FusedTV
 from pnpd_torch.iteration.inertia import Inertia
 from pnpd_torch.iteration.nested import MetricProx, NestedProx
+from pnpd_torch.iteration.positive import PositiveClosedForm, PositiveInertia, ScaledProx
 from pnpd_torch.iteration.prox import ClosedForm, Prox
+from pnpd_torch.iteration.rescaled import RescaledProx
 from pnpd_torch.iteration.step import Parts
 from pnpd_torch.operators.clipped_blur import ClippedBlur
 from pnpd_torch.operators.data_term import DataTerm
@@ -22,7 +24,10 @@ from pnpd_torch.operators.filters import Filters, MakeFilters
 from pnpd_torch.operators.linear import LinearOperator, OperatorTerm
 from pnpd_torch.operators.masked_blur import MaskedBlur
 from pnpd_torch.operators.periodic_blur import PeriodicBlur
+from pnpd_torch.operators.poisson_blur import PoissonBlur
+from pnpd_torch.operators.weighted_blur import WeightedBlur
 from pnpd_torch.regularizers.base import Regularizer
+from pnpd_torch.regularizers.denoiser import Denoiser
 from pnpd_torch.regularizers.filters import FilterBank
 from pnpd_torch.regularizers.tv import TV
 from pnpd_torch.solvers.algorithm import Algorithm
@@ -50,6 +55,9 @@ def choose_parts(
     is_bank = not is_tv and all(type(each) is FilterBank for each in regularizers)
     weights = [w for each in regularizers for w in each.parameters()] if is_bank else []
     inputs = observed, operator, *use.inputs, *weights
+    noisy = observation.weights is not None or observation.photons is not None
+    if noisy:
+        inputs += (observation.weights, *(observation.photons or ()))
 
     # Only of a PSF, TV and a bank is it known what they compute from. Inside `torch.func.grad`
     # even a new tensor is wrapped.
@@ -80,7 +88,26 @@ def choose_parts(
         )
 
     inertia = InPlaceInertia if in_place else EagerInertia if eager else Inertia
-    return Parts(inertia(algorithm.safeguarded), data, prox)
+    parts = Parts(inertia(algorithm.safeguarded), data, prox)
+    return _for_the_noise(parts, algorithm, first, use) if noisy else parts
+
+
+def _for_the_noise(parts: Parts, algorithm: Algorithm, first: Regularizer, use: Use) -> Parts:
+    """The inertia and the prox that go with a weighted or a Poisson data term."""
+    inertia, data, prox = parts
+    if isinstance(data, WeightedBlur):
+        return Parts(inertia, data, RescaledProx(prox, data.unit))
+    assert isinstance(data, PoissonBlur)
+    if use.backend == "fused":
+        raise ValueError("backend='fused' has no prox for a Poisson likelihood; use 'auto'")
+    if isinstance(first, Denoiser):
+        return Parts(PositiveInertia(inertia), data, PositiveClosedForm())
+    if algorithm.prox != "nested":
+        raise ValueError(
+            "a Poisson likelihood gives each pixel its own step, which neither NPDIT's metric "
+            "nor a prox in closed form allows; use NPD or PNPD"
+        )
+    return Parts(PositiveInertia(inertia), data, ScaledProx(algorithm.inner_iterations, data.scale))
 
 
 def _kernels_work(dtype: torch.dtype, backward: bool, required: bool) -> bool:
@@ -96,11 +123,17 @@ def _where_it_serves(twin: MakeFilters) -> MakeFilters:
 
 
 def _data_term(observation: Observation, filters: MakeFilters) -> DataTerm:
-    observed, psf, is_open, missing, levels, *_ = observation
+    observed, psf, is_open, missing, levels, _, _, weights, photons = observation
     if isinstance(psf, LinearOperator):
         return OperatorTerm(observed, psf)
-    if levels is not None:
-        return ClippedBlur(observed, psf, missing, is_open, levels, filters)
-    if missing is None and not is_open:
+    if missing is None and not is_open and levels is None and photons is None:
         return PeriodicBlur(observed, psf, filters)
-    return MaskedBlur(observed, psf, missing, is_open, filters)
+
+    def sensor(seen: Tensor) -> MaskedBlur:
+        if levels is None:
+            return MaskedBlur(seen, psf, missing, is_open, filters)
+        return ClippedBlur(seen, psf, missing, is_open, levels, filters)
+
+    if photons is not None:
+        return PoissonBlur(observed, psf, *photons, sensor)
+    return sensor(observed) if weights is None else WeightedBlur(sensor(observed), weights)

@@ -12,6 +12,8 @@ from pnpd_torch.batches import Scalar
 from pnpd_torch.operators.blur import check_psf
 from pnpd_torch.operators.data_term import DataTerm
 from pnpd_torch.operators.linear import LinearOperator
+from pnpd_torch.operators.poisson_blur import Poisson
+from pnpd_torch.solvers.noise import check_likelihood, check_weights
 from pnpd_torch.tracking import is_readable
 from pnpd_torch.validation import check_finite, check_tensor
 
@@ -54,6 +56,10 @@ class Observation(NamedTuple):
     """Black and white, if the sensor clips. One may be infinite."""
     added_axes: int
     dtype: torch.dtype
+    weights: Tensor | None = None
+    """Each pixel's inverse variance. It is zero just where the pixel is `missing`."""
+    photons: tuple[Tensor, Tensor] | None = None
+    """The read noise and the background of a Poisson likelihood."""
 
     def posed(self, data: DataTerm) -> Problem:
         return Problem(data, self.added_axes, self.dtype)
@@ -86,8 +92,9 @@ def _check_level(level: object, default: float, batch: int) -> Scalar:
 
 def check_clipping(clipping: object, batch: int = 1) -> tuple[Scalar, Scalar]:
     """Black and white. A level that is not given is infinite."""
-    paired = isinstance(clipping, tuple | list) and len(clipping) == 2
-    low, high = clipping if paired else (None, clipping)  # type: ignore[misc]
+    low, high = None, clipping
+    if isinstance(clipping, tuple | list) and len(clipping) == 2:
+        low, high = clipping
     black, white = _check_level(low, -math.inf, batch), _check_level(high, math.inf, batch)
     ordered = black < white
     if ordered is False or (ordered is not True and is_readable(ordered) and not ordered.all()):
@@ -101,15 +108,28 @@ def observe(
     boundary: str,
     missing: Tensor | None = None,
     clipping: Clipping = None,
+    weights: Tensor | None = None,
+    likelihood: Poisson | None = None,
 ) -> Observation:
     dtype = check_tensor("observed", observed).dtype
     observed = (observed.float() if dtype.itemsize < 4 else observed).contiguous()
     if missing is not None:
         missing = _check_missing(missing, observed)
+    if weights is not None:
+        if likelihood is not None:
+            raise ValueError("weights and likelihood both give the noise; leave out one of them")
+        weights = check_weights(weights, observed, missing)
+        missing = weights == 0
+    if missing is not None:
         observed = observed.masked_fill(missing, 0)
     check_finite("observed", observed, "replace them, or mark them with missing=")
 
     if isinstance(psf, LinearOperator):
+        if weights is not None or likelihood is not None:
+            raise ValueError(
+                "weights and likelihood need a PSF; to weigh the data of a LinearOperator, "
+                "multiply its output and observed by the weights' square roots"
+            )
         if boundary != "periodic" or missing is not None:
             raise ValueError(
                 "boundary='open' and missing= need a PSF; build them into the LinearOperator"
@@ -120,7 +140,11 @@ def observe(
         return Observation(observed[(None,) * added], psf, False, None, None, added, dtype)
 
     psf = check_psf(psf, observed).to(observed)
+    photons = None if likelihood is None else check_likelihood(likelihood, observed, psf)
     batched = (None,) * (psf.ndim - observed.ndim)
     observed, missing = observed[batched], None if missing is None else missing[batched]
     levels = None if clipping is None else check_clipping(clipping, observed.shape[0])
-    return Observation(observed, psf, boundary == "open", missing, levels, len(batched), dtype)
+    is_open, weights = boundary == "open", None if weights is None else weights[batched]
+    return Observation(
+        observed, psf, is_open, missing, levels, len(batched), dtype, weights, photons
+    )

@@ -22,6 +22,9 @@ from pnpd_torch.solvers.values import Relative, Spec
 from pnpd_torch.solvers.watching import State
 from pnpd_torch.validation import check_choice, check_count, check_number, check_tensor
 
+# The options of a call that `observe` takes, in its order.
+_OF_THE_DATA = ("missing", "clipping", "weights", "likelihood")
+
 
 class Solver(nn.Module):
     """The base of all solvers, which minimise ½‖Au − b‖² + λ·h(Wu) or its S-weighted form.
@@ -148,14 +151,13 @@ class Solver(nn.Module):
     ) -> Driver:
         """A call that is ready to run. A watched one gives the tensors it is `resumed` from."""
         given = {name: value for name, value in options.items() if value is not None}
-        start, missing, clipping = (
-            given.pop(key, None) for key in ("start", "missing", "clipping")
-        )
+        start = given.pop("start", None)
+        of_data = [given.pop(key, None) for key in _OF_THE_DATA] if given else ()
         algorithm, steps = self.algorithm, self.steps
         search, regularizers = algorithm.backtracking, self._regularizers(steps.iterations)
         if search is not None and "alpha" in given:
             raise ValueError("backtracking chooses alpha; leave out one of them")
-        observation = observe(observed, psf, self.boundary, missing, clipping)
+        observation = observe(observed, psf, self.boundary, *of_data)
         inputs = start, *given.values(), *steps.trained(), *(resumed or ())
         use = Use(self.backend, inputs, watched=resumed is not None)
         parts = choose_parts(observation, algorithm, regularizers, use)
@@ -179,6 +181,10 @@ class Solver(nn.Module):
             clipping: the sensor's white level, or (black, white), where either may be None. A
                 pixel at or past a level says only that the light reached its value. Each level
                 is a number, or a tensor (B,).
+            weights: each pixel's inverse variance w, for the data term ½Σw(Au − b)². It
+                broadcasts to `observed`, and a weight of 0 marks a pixel as missing.
+            likelihood: `Poisson(read_noise=..., background=...)` if `observed` counts photons.
+                The result is then nowhere negative. For PNPD and NPD.
 
         Raises:
             DivergenceError: if the iterates blow up.

@@ -6,7 +6,7 @@ import pytest
 import pywt
 import torch
 
-from pnpd_torch import L1, PNPD, TV, Bounds, Regularizer, WaveletL1
+from pnpd_torch import L1, PNPD, TV, Bounds, Hessian, Regularizer, WaveletL1
 from tests.solvers.problems import assert_same, problem, uniform
 
 REGULARIZERS = {
@@ -14,6 +14,8 @@ REGULARIZERS = {
     "anisotropic": TV(isotropic=False),
     "coupled": TV(coupled=True),
     "coupled anisotropic": TV(coupled=True, isotropic=False),
+    "hessian": Hessian(),
+    "coupled hessian": Hessian(coupled=True),
     "l1": L1(),
     "wavelets": WaveletL1("db2", 2),
     "bounds": Bounds(0.2, 0.7),
@@ -41,6 +43,25 @@ def test_the_adjoint_and_the_norm_are_those_of_w(name, shape):
     assert_consistent(REGULARIZERS[name], shape)
 
 
+@pytest.mark.parametrize("name", REGULARIZERS)
+def test_dual_steps_divided_by_the_largest_scale_in_reach_are_safe(name):
+    regularizer, scale = REGULARIZERS[name], 1e4 ** uniform(1, 1, 5, 7)
+    dual = regularizer.zero_dual(scale)
+    steps = 1 / regularizer.largest_in_reach(scale, dual).expand_as(dual)
+    scaled = steps.reshape(-1, 1).sqrt() * matrix_of(regularizer, (5, 7)) * scale.flatten().sqrt()
+    assert torch.linalg.matrix_norm(scaled, 2) ** 2 <= regularizer.norm_squared(2) + 1e-9
+
+
+def test_the_hessian_is_that_of_a_quadratic_and_a_ramp_costs_nothing():
+    hessian, sides = Hessian(spacing=(4, 1, 0.5)), (5.0, 4.0, 6.0)
+    assert_consistent(hessian, (2, 4, 5))
+    axes = [torch.arange(side) * step for side, step in zip(sides, hessian.spacing, strict=True)]
+    z, y, x = (each[None, None] for each in torch.meshgrid(*axes, indexing="ij"))
+    assert hessian.penalty(3 * z - y + 2 * x + 1) == 0
+    lengths = hessian(z * z / 2 + 2 * z * x - x * x).norm(dim=2)[..., 1:-1, 1:-1, 1:-1]
+    assert_same(lengths, torch.full_like(lengths, (1 + 2 * 4 + 4) ** 0.5), atol=1e-5)
+
+
 def test_the_spacing_divides_the_differences():
     tv = TV(spacing=(4, 1, 0.5))
     assert_consistent(tv, (3, 4, 5))
@@ -55,6 +76,8 @@ def test_the_spacing_divides_the_differences():
         ("anisotropic", cp.abs),
         ("coupled", lambda w: cp.norm(w, axis=0)),
         ("coupled anisotropic", lambda w: cp.norm(w[::2], axis=0) + cp.norm(w[1::2], axis=0)),
+        ("hessian", lambda w: cp.norm(w[:3], axis=0) + cp.norm(w[3:], axis=0)),
+        ("coupled hessian", lambda w: cp.norm(w, axis=0)),
         ("l1", cp.abs),
         ("wavelets", cp.abs),
     ],

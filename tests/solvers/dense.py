@@ -19,6 +19,22 @@ def gradient_matrix(shape, spacing=None):
     return np.vstack(parts)
 
 
+def hessian_matrix(shape, spacing=None):
+    """A block of rows for each of the Hessian's entries, both mixed ones included."""
+
+    def along(axis, matrix):
+        before, after = (np.eye(int(np.prod(part))) for part in (shape[:axis], shape[axis + 1 :]))
+        return np.kron(np.kron(before, matrix), after)
+
+    firsts, parts = np.split(gradient_matrix(shape, spacing), len(shape)), []
+    for axis, size in enumerate(shape):
+        second = np.eye(size, k=-1) - 2 * np.eye(size) + np.eye(size, k=1)
+        second[[0, -1]] = 0
+        parts.append(along(axis, second) / (spacing or [1] * 3)[axis] ** 2)
+        parts += [firsts[axis] @ other for other in firsts[:axis] + firsts[axis + 1 :]]
+    return np.vstack(parts)
+
+
 def polynomial(coefficients, matrix):
     return sum(c * np.linalg.matrix_power(matrix, i) for i, c in enumerate(coefficients))
 

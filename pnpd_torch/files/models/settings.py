@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from pnpd_torch.regularizers.bounds import Bounds
 from pnpd_torch.regularizers.filters import FilterBank
+from pnpd_torch.regularizers.hessian import Hessian
 from pnpd_torch.regularizers.sparsity import L1, WaveletL1
 from pnpd_torch.regularizers.tv import TV
 from pnpd_torch.solvers.algorithm import Backtracking
@@ -28,6 +29,7 @@ _METHODS: dict[str, Any] = {**_NESTED, "ISTA": ISTA, "FISTA": FISTA, "ITTA": ITT
 # Each with the arguments of its constructor, which it keeps as attributes.
 _REGULARIZERS: dict[str, tuple[type, tuple[str, ...]]] = {
     "TV": (TV, ("isotropic", "coupled", "spacing")),
+    "Hessian": (Hessian, ("isotropic", "coupled", "spacing")),
     "L1": (L1, ()),
     "WaveletL1": (WaveletL1, ("wavelet", "levels")),
     "Bounds": (Bounds, ("lower", "upper", "beside")),

@@ -1,0 +1,58 @@
+"""Checks of what a call says of its noise: `weights` or a `likelihood`."""
+
+import math
+
+from torch import Tensor
+
+from pnpd_torch.operators.poisson_blur import Poisson
+from pnpd_torch.tracking import is_readable
+from pnpd_torch.validation import check_number, check_tensor
+
+
+def _check_map(name: str, values: Tensor, observed: Tensor) -> Tensor:
+    """`values` with the dtype and the number of axes of `observed`."""
+    values = check_tensor(name, values).to(observed)
+    sizes = zip(reversed(values.shape), reversed(observed.shape), strict=False)
+    if values.ndim > observed.ndim or any(size not in (1, whole) for size, whole in sizes):
+        raise ValueError(
+            f"{name} has shape {tuple(values.shape)}; it must broadcast to observed's, "
+            f"{tuple(observed.shape)}"
+        )
+    return values[(None,) * (observed.ndim - values.ndim)]
+
+
+def _check_range(name: str, values: Tensor, fix: str) -> None:
+    if is_readable(values):
+        least, most = values.detach().aminmax()
+        if not (least >= 0 and most < math.inf):
+            raise ValueError(f"{name} holds negative, NaN or infinite values; {fix}")
+
+
+def check_weights(weights: Tensor, observed: Tensor, missing: Tensor | None) -> Tensor:
+    """A weight for each pixel, which is zero where it is `missing`."""
+    weights = _check_map("weights", weights, observed).expand_as(observed)
+    weights = weights if missing is None else weights.masked_fill(missing, 0)
+    _check_range("weights", weights, "give 1/variance, and 0 for a pixel that is not to count")
+    return weights
+
+
+def check_likelihood(likelihood: object, observed: Tensor, psf: Tensor) -> tuple[Tensor, Tensor]:
+    """The read noise and the background, each with as many axes as `psf`."""
+    if not isinstance(likelihood, Poisson):
+        raise TypeError(
+            f"likelihood must be Poisson(read_noise=..., background=...), not {likelihood!r}; "
+            "leave it out for Gaussian noise"
+        )
+    _check_range("psf", psf, "a Poisson likelihood needs light, so clamp it at 0")
+
+    def checked(name: str, value: float | Tensor) -> Tensor:
+        if not isinstance(value, Tensor):
+            return observed.new_full((1,) * psf.ndim, check_number(name, value, zero=True))
+        value = _check_map(name, value, observed)
+        _check_range(name, value, "give it in photons, from 0 on")
+        return value[(None,) * (psf.ndim - observed.ndim)]
+
+    return (
+        checked("read_noise", likelihood.read_noise),
+        checked("background", likelihood.background),
+    )
