@@ -1,0 +1,1 @@
+"""The shipped models: what they measure of a picture, and how they restore it."""
