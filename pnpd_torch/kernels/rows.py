@@ -39,14 +39,6 @@ def add(out: Array, factor: Real, row: Array) -> None:
 
 
 @routine
-def dot(first: Array, second: Array) -> Real:
-    total = first.dtype.type(0)
-    for i in range(first.size):
-        total += first[i] * second[i]
-    return total
-
-
-@routine
 def squared_distance(first: Array, second: Array) -> Real:
     total = first.dtype.type(0)
     for i in range(first.size):

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from pnpd_torch.batches import Scalar
-from pnpd_torch.kernels.memory import array, array_dtype, scratch, table, whole_lines
+from pnpd_torch.kernels.memory import array, array_dtype, lines, scratch, table, whole_lines
 from pnpd_torch.kernels.threads import count_workers
 from pnpd_torch.kernels.tv_backward import tv_backward
 from pnpd_torch.kernels.tv_forward import tv_forward
@@ -138,6 +138,9 @@ def backward(
     values, workers = array(scalars), min(count_workers(point.numel()), items)
     grads = point.new_empty(point.shape), point.new_empty(dual.shape)
     grad_scalars = np.zeros((items, 3))
+    duals = lines((workers, inner + 2, channels * axes, shifts[0] + pixels), values.dtype)
+    primals = lines((workers, channels, pixels + shifts[0]), values.dtype)
+    duals[..., : shifts[0]] = primals[..., pixels:] = 0
     tv_backward(
         workers,
         *[
@@ -150,10 +153,10 @@ def backward(
         shifts,
         _groups(channels, axes, isotropic),
         int(split),
-        np.empty((workers, inner + 2, channels, pixels), values.dtype),
-        np.zeros((workers, inner + 2, channels * axes, shifts[0] + pixels), values.dtype),
-        np.zeros((workers, channels, pixels + shifts[0]), values.dtype),
-        np.empty((workers, 2, pixels), values.dtype),
+        lines((workers, inner + 2, channels, pixels), values.dtype),
+        duals,
+        primals,
+        lines((workers, 2, pixels), values.dtype),
     )
     if split:
         grad_scalars[:, 0] = 0

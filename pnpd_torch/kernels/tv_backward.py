@@ -19,12 +19,15 @@ def _adjoint(out: Array, dual: Array, grid: tuple) -> None:
     """out = Wᵀ dual."""
     reach, shifts, _ = grid
     axes, pad = len(shifts), shifts[0]
-    for component in range(len(dual)):
-        channel, axis = divmod(component, axes)
-        if axis == 0:
-            rows.clear(out[channel])
-        behind = dual[component, pad - shifts[axis] :]
-        rows.add_adjoint(out[channel], reach[axis, 0], dual[component, pad:], behind)
+    for channel in range(len(out)):
+        target, first, last = out[channel], dual[channel * axes], dual[channel * axes + axes - 1]
+        down, right, left = first[pad:], last[pad:], last[pad - 1 :]
+        weight_down, weight_right = reach[0, 0], reach[axes - 1, 0]
+        for i in range(target.size):
+            target[i] = weight_down * (first[i] - down[i]) + weight_right * (left[i] - right[i])
+        if axes == 3:
+            middle = dual[channel * axes + 1]
+            rows.add_adjoint(target, reach[1, 0], middle[pad:], middle[pad - shifts[1] :])
 
 
 @routine
@@ -48,28 +51,82 @@ def _combine(out: Array, first: tuple[Real, Array], second: tuple[Real, Array]) 
 
 
 @routine
+def _is_pair(dual: Array, groups: Array) -> bool:
+    """The commonest case, which has loops of its own: one pair of duals a pixel."""
+    return len(dual) == 2 and len(groups) == 1
+
+
+@routine
+def _project(out: Array, ascended: Array, lam: Real, grid: tuple, work: Array) -> None:
+    _, shifts, groups = grid
+    pad = shifts[0]
+    if not _is_pair(out, groups):
+        for component in range(len(out)):
+            rows.copy(out[component], ascended[component])
+        rows.project(out, groups, lam, work[0], pad)
+        return
+    down, right, x, y = out[0, pad:], out[1, pad:], ascended[0, pad:], ascended[1, pad:]
+    for i in range(down.size):
+        first, second = x[i], y[i]
+        scale = rows.shrinkage(first * first + second * second, lam)
+        down[i], right[i] = first * scale, second * scale
+
+
+@routine
+def _radial(squared: Real, along: Real, lam: Real) -> tuple[Real, Real, Real]:
+    """For a vector and its inner product with a gradient: λ's gradient, and two factors.
+
+    The vector's gradient is the first factor times (the gradient − the second times the vector).
+    """
+    real, outside = type(lam), squared > lam * lam
+    inverse = real(1) / np.sqrt(squared) if outside else real(0)
+    scale = lam * inverse if outside or lam == 0 else real(1)
+    return along * inverse, scale, along * inverse * inverse
+
+
+@routine
 def _project_backward(grad: Array, ascended: Array, lam: Real, grid: tuple, work: Array) -> Real:
     """Take `grad` back through the projection of `ascended`, in place; return λ's gradient."""
     _, shifts, groups = grid
     pad, scale, along = shifts[0], work[0], work[1]
-    zero, one = grad.dtype.type(0), grad.dtype.type(1)
-    grad_lam = zero
+    grad_lam = grad.dtype.type(0)
+    if _is_pair(grad, groups):
+        down, right, x, y = grad[0, pad:], grad[1, pad:], ascended[0, pad:], ascended[1, pad:]
+        for i in range(down.size):
+            a, b, grad_a, grad_b = x[i], y[i], down[i], right[i]
+            radial, factor, share = _radial(a * a + b * b, a * grad_a + b * grad_b, lam)
+            grad_lam += radial
+            down[i], right[i] = factor * (grad_a - share * a), factor * (grad_b - share * b)
+        return grad_lam
     for group in range(len(groups)):
         members = groups[group]
         rows.inner_products(scale, ascended, ascended, members, pad)
         rows.inner_products(along, ascended, grad, members, pad)
         for i in range(scale.size):
-            outside = scale[i] > lam * lam
-            inverse = one / np.sqrt(scale[i]) if outside else zero
-            radial = along[i] * inverse
+            radial, scale[i], along[i] = _radial(scale[i], along[i], lam)
             grad_lam += radial
-            scale[i] = lam * inverse if outside or lam == 0 else one
-            along[i] = radial * inverse
         for member in members:
             target, source = grad[member, pad:], ascended[member, pad:]
             for i in range(scale.size):
                 target[i] = scale[i] * (target[i] - along[i] * source[i])
     return grad_lam
+
+
+@routine
+def _primal_backward(
+    out: Array, grad_point: Array, images: tuple[Array, ...], factors: tuple[Real, ...]
+) -> tuple[Real, Real]:
+    """The gradient of a level's primal, which is added to the point's, and those of α and σ."""
+    (grad_mean, grad_pull, point, pull), (share, sigma, keep, step) = images, factors
+    grad_alpha = grad_sigma = type(sigma)(0)
+    for i in range(point.size):
+        of_pull, own_pull = grad_pull[i], pull[i]
+        grad = share * grad_mean[i] + sigma * of_pull
+        grad_alpha -= own_pull * grad
+        grad_sigma += of_pull * (keep * point[i] - step * own_pull)
+        out[i] = grad
+        grad_point[i] += keep * grad
+    return grad_alpha, grad_sigma
 
 
 @Kernel
@@ -97,9 +154,7 @@ def tv_backward(worker: int, workers: int, arguments: Any) -> None:
                 keep, step = rows.level_factors(alpha, level, split)
                 _combine(u, (keep, point[item]), (-step, pulls[level]))
                 _ascend(duals[level], v, sigma, u, grid)
-                for component in range(components):
-                    rows.copy(v[component], duals[level, component])
-                rows.project(v, groups, lam, work[0], pad)
+                _project(v, duals[level], lam, grid, work)
 
         # From here on u and v hold the gradients of the level's primal and dual.
         for component in range(components):
@@ -115,12 +170,12 @@ def tv_backward(worker: int, workers: int, arguments: Any) -> None:
             if level < inner:
                 grad_scalars[item, 2] += _project_backward(v, duals[level], lam, grid, work)
                 _adjoint(pull, v, grid)
-            _combine(u, (real(1 / inner if level > 0 else 0), grad_mean[item]), (sigma, pull))
-            for channel in range(channels):
-                rows.add(grad_point[item, channel], keep, u[channel])
-                grad_scalars[item, 0] -= rows.dot(pulls[level, channel], u[channel])
-                grad_scalars[item, 1] += keep * rows.dot(pull[channel], point[item, channel])
-                grad_scalars[item, 1] -= step * rows.dot(pull[channel], pulls[level, channel])
+            factors = real(1 / inner if level > 0 else 0), sigma, keep, step
+            for c in range(channels):
+                images = grad_mean[item, c], pull[c], point[item, c], pulls[level, c]
+                of_alpha, of_sigma = _primal_backward(u[c], grad_point[item, c], images, factors)
+                grad_scalars[item, 0] += of_alpha
+                grad_scalars[item, 1] += of_sigma
             _ascend(spare, v, -step, u, grid)
             v, spare = spare, v
         for component in range(components):
