@@ -1,4 +1,4 @@
-"""The nested prox of TV, on the kernel that runs all inner iterations in one pass."""
+"""The nested prox of TV, alone or within bounds, on the kernel for all inner iterations."""
 
 from collections.abc import Sequence
 
@@ -11,16 +11,29 @@ from pnpd_torch.iteration.nested import MetricProx, NestedProx
 from pnpd_torch.iteration.prox import Outcome
 from pnpd_torch.iteration.state import Iterate, Settings
 from pnpd_torch.regularizers.base import Regularizer
+from pnpd_torch.regularizers.bounds import Bounds
 from pnpd_torch.regularizers.tv import TV
 
 
-def _options(tv: Regularizer, like: Tensor, inner: int) -> tuple[Sequence[float], int, bool, bool]:
+def is_bounded_tv(regularizer: Regularizer) -> bool:
+    """A subclass may differ from the kernels in any way."""
+    return type(regularizer) is Bounds and type(regularizer.beside) is TV
+
+
+def _options(
+    regularizer: Regularizer, like: Tensor, inner: int
+) -> tuple[Sequence[float], int, bool, bool]:
+    tv = regularizer.beside if type(regularizer) is Bounds else regularizer
     assert isinstance(tv, TV)
     return tv.axis_weights(like.ndim - 2), inner, tv.coupled, tv.isotropic
 
 
 def _scalars(settings: Settings) -> tuple[Scalar, ...]:
-    return settings.alpha, settings.beta / settings.alpha, settings.lam
+    steps, own = (
+        (settings.alpha, settings.beta / settings.alpha, settings.lam),
+        settings.regularizer,
+    )
+    return (*steps, own.lower, own.upper) if type(own) is Bounds else steps
 
 
 def _packed(values: tuple[Scalar, ...], like: Tensor) -> Tensor:
@@ -57,7 +70,9 @@ class BufferedTV(NestedProx):
         from pnpd_torch.kernels.tv_arrays import Forward
 
         super().__init__(inner_iterations)
-        self._forward = Forward(like, *_options(tv, like, inner_iterations), False)
+        self._forward = Forward(
+            like, *_options(tv, like, inner_iterations), False, type(tv) is Bounds
+        )
 
     def __call__(
         self, half: Tensor, extrapolated: Tensor, iterate: Iterate, settings: Settings

@@ -131,9 +131,10 @@ def _forward_shapes(point: Tensor, dual: Tensor, *_: Any) -> Triple:
 
 
 @torch.library.register_fake("pnpd_torch::tv_step_backward")
-def _backward_shapes(point: Tensor, dual: Tensor, *_: Any) -> Triple:
-    scalars = point.new_empty(3, point.shape[0])
-    return point.new_empty(point.shape), point.new_empty(dual.shape), scalars
+def _backward_shapes(
+    point: Tensor, dual: Tensor, a: Tensor, b: Tensor, scalars: Tensor, *_: Any
+) -> Triple:
+    return point.new_empty(point.shape), point.new_empty(dual.shape), point.new_empty(scalars.shape)
 
 
 def tv_step(point: Tensor, dual: Tensor, current: Tensor, scalars: Tensor, *options: Any) -> Triple:
@@ -143,6 +144,9 @@ def tv_step(point: Tensor, dual: Tensor, current: Tensor, scalars: Tensor, *opti
     axis, as every dual of TV is. The options are the axes' weights, the number of inner
     iterations, `coupled`, `isotropic`, and `split`, which asks for one dual step from `point`
     itself and returns Wᵀv in place of the mean.
+
+    Two more rows of `scalars` are a lower and an upper bound, which get no gradient. `dual` then
+    has theirs as its last component.
     """
     arguments = (point, dual, current, scalars, *options)
     if torch.compiler.is_compiling():

@@ -39,6 +39,12 @@ def add(out: Array, factor: Real, row: Array) -> None:
 
 
 @routine
+def add_to(out: Array, first: Array, factor: Real, second: Array) -> None:
+    for i in range(out.size):
+        out[i] = first[i] + factor * second[i]
+
+
+@routine
 def squared_distance(first: Array, second: Array) -> Real:
     total = first.dtype.type(0)
     for i in range(first.size):
@@ -88,6 +94,21 @@ def project(dual: Array, groups: NDArray, lam: Real, scale: Array, pad: int) -> 
             row = dual[member, pad:]
             for i in range(scale.size):
                 row[i] *= scale[i]
+
+
+@routine
+def scaled_bounds(scalars: Array, image: int) -> tuple[Real, Real]:
+    """σ times the lower and the upper bound, which follow α, σ and λ in `scalars`."""
+    return scalars[1, image] * scalars[3, image], scalars[1, image] * scalars[4, image]
+
+
+@routine
+def keep_excess(dual: Array, bounds: tuple[Real, Real]) -> None:
+    """The prox of the bounds' conjugate, in place: what lies beyond the `scaled_bounds`."""
+    low, high = bounds
+    for i in range(dual.size):
+        value = dual[i]
+        dual[i] = value - (low if value < low else high if value > high else value)
 
 
 @routine

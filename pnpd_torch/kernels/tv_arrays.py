@@ -32,9 +32,9 @@ _row_reach = lru_cache(maxsize=8)(_reach)
 
 
 @lru_cache(maxsize=32)
-def _groups(channels: int, axes: int, isotropic: bool) -> NDArray:
+def _groups(channels: int, axes: int, stride: int, isotropic: bool) -> NDArray:
     """The components of the dual that are projected together, one group a row."""
-    components = np.arange(channels * axes).reshape(channels, axes)
+    components = np.arange(channels)[:, None] * stride + np.arange(axes)
     return components.reshape(1, -1) if isotropic else components.T.copy()
 
 
@@ -62,27 +62,29 @@ class Forward:
         coupled: bool,
         isotropic: bool,
         split: bool,
+        bounded: bool = False,
     ) -> None:
         batch, colours, height, *row_shape = like.shape
         channels, axes = colours if coupled else 1, len(weights)
+        stride = axes + bounded
         items, length = batch * colours // channels, math.prod(row_shape)
         workers, dtype = count_workers(like.numel()), array_dtype(like.dtype)
         pad = whole_lines(1 if axes == 2 else row_shape[-1])
         self._workers, self._shape = workers, (items, -1, height, length)
-        self._halo_rows = _halo_rows(items, channels * axes, height, workers, inner)
+        self._halo_rows = _halo_rows(items, channels * stride, height, workers, inner)
         self._means: list[Tensor] = []
         self._views: dict[Tensor, NDArray] = {}
         # One sum a row, added up in order, makes the norm independent of the threads.
         self._moved = np.empty((items, height))
         self._moved_by_image = self._moved.reshape(batch, -1)
-        self._scalars = np.empty((3, batch), dtype)
+        self._scalars = np.empty((5 if bounded else 3, batch), dtype)
         self._constants = (
             _row_reach(tuple(row_shape), tuple(weights), dtype),
-            _groups(channels, axes, isotropic),
+            _groups(channels, axes, stride, isotropic),
             row_shape[-1],
             pad,
             int(split),
-            scratch((workers, inner + 1, 2, channels * axes, pad + length), dtype),
+            scratch((workers, inner + 1, 2, channels * stride, pad + length), dtype),
             scratch((workers, inner + 1, 2, channels, length + pad), dtype),
             scratch((workers, length), dtype),
         )
@@ -116,7 +118,9 @@ class Forward:
 def forward(
     point: Tensor, dual: Tensor, current: Tensor, scalars: Tensor, *options: Any
 ) -> tuple[Tensor, Tensor, Tensor]:
-    return Forward(point, *options)(point, dual, current, scalars, dual.new_empty(dual.shape))
+    weights, inner, coupled, isotropic, split = options
+    step = Forward(point, weights, inner, coupled, isotropic, split, len(scalars) > 3)
+    return step(point, dual, current, scalars, dual.new_empty(dual.shape))
 
 
 def backward(
@@ -133,12 +137,13 @@ def backward(
 ) -> tuple[Tensor, Tensor, Tensor]:
     batch, colours, *spatial = point.shape
     channels, axes = colours if coupled else 1, len(weights)
+    stride = dual.shape[2]
     items, pixels = batch * colours // channels, math.prod(spatial)
     shifts = np.array([math.prod(spatial[axis + 1 :]) for axis in range(axes)])
     values, workers = array(scalars), min(count_workers(point.numel()), items)
     grads = point.new_empty(point.shape), point.new_empty(dual.shape)
-    grad_scalars = np.zeros((items, 3))
-    duals = lines((workers, inner + 2, channels * axes, shifts[0] + pixels), values.dtype)
+    grad_scalars = np.zeros((items, len(values)))
+    duals = lines((workers, inner + 2, channels * stride, shifts[0] + pixels), values.dtype)
     primals = lines((workers, channels, pixels + shifts[0]), values.dtype)
     duals[..., : shifts[0]] = primals[..., pixels:] = 0
     tv_backward(
@@ -151,7 +156,7 @@ def backward(
         values,
         _reach(tuple(spatial), weights, values.dtype),
         shifts,
-        _groups(channels, axes, isotropic),
+        _groups(channels, axes, stride, isotropic),
         int(split),
         lines((workers, inner + 2, channels, pixels), values.dtype),
         duals,
@@ -160,5 +165,5 @@ def backward(
     )
     if split:
         grad_scalars[:, 0] = 0
-    per_image = grad_scalars.reshape(batch, -1, 3).sum(axis=1).T
+    per_image = grad_scalars.reshape(batch, -1, len(values)).sum(axis=1).T
     return *grads, torch.from_numpy(per_image.astype(values.dtype, order="C"))

@@ -2,7 +2,7 @@
 
 It recomputes the inner iterations of one item at a time from their inputs, so that training keeps
 none of them. An item is flat here: images are (items, channels, pixels) and duals
-(items, channels · axes, pixels).
+(items, channels · stride, pixels).
 """
 
 from typing import Any
@@ -18,16 +18,19 @@ from pnpd_torch.kernels.rows import Array, Real
 def _adjoint(out: Array, dual: Array, grid: tuple) -> None:
     """out = Wᵀ dual."""
     reach, shifts, _ = grid
-    axes, pad = len(shifts), shifts[0]
+    axes, pad, stride = len(shifts), shifts[0], len(dual) // len(out)
     for channel in range(len(out)):
-        target, first, last = out[channel], dual[channel * axes], dual[channel * axes + axes - 1]
+        own = channel * stride
+        target, first, last = out[channel], dual[own], dual[own + axes - 1]
         down, right, left = first[pad:], last[pad:], last[pad - 1 :]
         weight_down, weight_right = reach[0, 0], reach[axes - 1, 0]
         for i in range(target.size):
             target[i] = weight_down * (first[i] - down[i]) + weight_right * (left[i] - right[i])
         if axes == 3:
-            middle = dual[channel * axes + 1]
+            middle = dual[own + 1]
             rows.add_adjoint(target, reach[1, 0], middle[pad:], middle[pad - shifts[1] :])
+        if stride > axes:
+            rows.add(target, target.dtype.type(1), dual[own + axes, pad:])
 
 
 @routine
@@ -36,9 +39,12 @@ def _ascend(out: Array, dual: Array, step: Real, primal: Array, grid: tuple) -> 
     reach, shifts, _ = grid
     axes, pad = len(shifts), shifts[0]
     for component in range(len(dual)):
-        channel, axis = divmod(component, axes)
-        here, ahead = primal[channel], primal[channel, shifts[axis] :]
-        rows.ascend(out[component, pad:], dual[component, pad:], step, reach[axis], here, ahead)
+        channel, axis = divmod(component, len(dual) // len(primal))
+        target, source, here = out[component, pad:], dual[component, pad:], primal[channel]
+        if axis == axes:
+            rows.add_to(target, source, step, here)
+        else:
+            rows.ascend(target, source, step, reach[axis], here, here[shifts[axis] :])
 
 
 @routine
@@ -51,16 +57,16 @@ def _combine(out: Array, first: tuple[Real, Array], second: tuple[Real, Array]) 
 
 
 @routine
-def _is_pair(dual: Array, groups: Array) -> bool:
+def _is_pair(groups: Array) -> bool:
     """The commonest case, which has loops of its own: one pair of duals a pixel."""
-    return len(dual) == 2 and len(groups) == 1
+    return groups.shape == (1, 2)
 
 
 @routine
 def _project(out: Array, ascended: Array, lam: Real, grid: tuple, work: Array) -> None:
     _, shifts, groups = grid
     pad = shifts[0]
-    if not _is_pair(out, groups):
+    if not _is_pair(groups):
         for component in range(len(out)):
             rows.copy(out[component], ascended[component])
         rows.project(out, groups, lam, work[0], pad)
@@ -90,7 +96,7 @@ def _project_backward(grad: Array, ascended: Array, lam: Real, grid: tuple, work
     _, shifts, groups = grid
     pad, scale, along = shifts[0], work[0], work[1]
     grad_lam = grad.dtype.type(0)
-    if _is_pair(grad, groups):
+    if _is_pair(groups):
         down, right, x, y = grad[0, pad:], grad[1, pad:], ascended[0, pad:], ascended[1, pad:]
         for i in range(down.size):
             a, b, grad_a, grad_b = x[i], y[i], down[i], right[i]
@@ -110,6 +116,18 @@ def _project_backward(grad: Array, ascended: Array, lam: Real, grid: tuple, work
             for i in range(scale.size):
                 target[i] = scale[i] * (target[i] - along[i] * source[i])
     return grad_lam
+
+
+@routine
+def _excess_backward(grad: Array, ascended: Array, bounds: tuple[Real, Real]) -> Real:
+    """Take `grad` back through `keep_excess`, in place; return σ times σ's gradient."""
+    low, high = bounds
+    total = zero = grad.dtype.type(0)
+    for i in range(grad.size):
+        below, above = ascended[i] < low, ascended[i] > high
+        total -= grad[i] * (low if below else high if above else zero)
+        grad[i] = grad[i] if below or above else zero
+    return total
 
 
 @routine
@@ -140,6 +158,8 @@ def tv_backward(worker: int, workers: int, arguments: Any) -> None:
     items, channels, pixels = point.shape
     inner, components, pad = len(duals) - 2, dual.shape[1], shifts[0]
     grid, real = (reach, shifts, groups), point.dtype.type
+    axes, stride = len(shifts), components // channels
+    of_bounds = range(axes, components if stride > axes else 0, stride)
     # `pulls` keeps each level's Wᵀv, and `duals` each level's dual before its projection.
     v, spare, pull = duals[inner], duals[inner + 1], pulls[inner + 1]
 
@@ -155,11 +175,17 @@ def tv_backward(worker: int, workers: int, arguments: Any) -> None:
                 _combine(u, (keep, point[item]), (-step, pulls[level]))
                 _ascend(duals[level], v, sigma, u, grid)
                 _project(v, duals[level], lam, grid, work)
+                for own in of_bounds:
+                    rows.copy(v[own, pad:], duals[level, own, pad:])
+                    rows.keep_excess(v[own, pad:], rows.scaled_bounds(scalars, image))
 
         # From here on u and v hold the gradients of the level's primal and dual.
         for component in range(components):
             target, source = v[component, pad:], grad_new_dual[item, component]
-            inside = reach[component % len(shifts)]
+            if component % stride == axes:
+                rows.copy(target, source)
+                continue
+            inside = reach[component % stride]
             for i in range(pixels):
                 target[i] = source[i] if inside[i] != 0 else real(0)
         for channel in range(channels):
@@ -169,6 +195,10 @@ def tv_backward(worker: int, workers: int, arguments: Any) -> None:
             keep, step = rows.level_factors(alpha, level, split)
             if level < inner:
                 grad_scalars[item, 2] += _project_backward(v, duals[level], lam, grid, work)
+                for own in of_bounds:
+                    bounds = rows.scaled_bounds(scalars, image)
+                    of_sigma = _excess_backward(v[own, pad:], duals[level, own, pad:], bounds)
+                    grad_scalars[item, 1] += of_sigma / sigma
                 _adjoint(pull, v, grid)
             factors = real(1 / inner if level > 0 else 0), sigma, keep, step
             for c in range(channels):

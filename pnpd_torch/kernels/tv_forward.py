@@ -4,7 +4,8 @@ A picture is a stack of rows, and a volume a stack of planes taken as long rows.
 k + 1 follows one row behind iteration k, so each holds only two rows, and those stay in cache.
 Threads take bands of rows and recompute the few rows by which their bands overlap.
 
-Images are (items, channels, rows, length) and duals (items, channels · axes, rows, length).
+Images are (items, channels, rows, length) and duals (items, channels · stride, rows, length). The
+stride is the number of axes, or one more with bounds, whose dual follows each channel's others.
 Level k computes uᵏ = keep · point − step · Wᵀvᵏ, then vᵏ⁺¹ = project(vᵏ + σ·Wuᵏ).
 """
 
@@ -57,6 +58,7 @@ def tv_forward(worker: int, workers: int, arguments: Any) -> None:
     items, channels, height, length = point.shape
     duals, primals, scale = all_duals[worker], all_primals[worker], scales[worker, :length]
     axes, inner = len(reach), len(duals) - 1
+    stride = dual.shape[1] // channels
     share = point.dtype.type(1 / inner)
 
     begin, end = items * height * worker // workers, items * height * (worker + 1) // workers
@@ -72,7 +74,7 @@ def tv_forward(worker: int, workers: int, arguments: Any) -> None:
                 row = front - level
                 now, before = row & 1, 1 - (row & 1)
                 v, v_above = duals[level, now], duals[level, before]
-                for component in range(channels * axes):
+                for component in range(channels * stride):
                     if row == first:
                         rows.clear(v_above[component])
                     if level == 0 and row < last:
@@ -85,7 +87,7 @@ def tv_forward(worker: int, workers: int, arguments: Any) -> None:
                 keep, step = rows.level_factors(alpha, level, split)
                 for channel in range(channels if row < last else 0):
                     u = primals[level, now, channel, :length]
-                    down, right = channel * axes, channel * axes + axes - 1
+                    down, right = channel * stride, channel * stride + axes - 1
                     _primal_row(
                         u,
                         point[item, channel, row],
@@ -95,6 +97,8 @@ def tv_forward(worker: int, workers: int, arguments: Any) -> None:
                     if axes == 3:
                         behind = v[down + 1, pad - width :]
                         rows.add_adjoint(u, -step * reach[1, 0], v[down + 1, pad:], behind)
+                    if stride > axes:
+                        rows.add(u, -step, v[right + 1, pad:])
                     if level == 0 or not start <= row < stop:
                         continue
                     total = mean[item, channel, row]
@@ -106,7 +110,7 @@ def tv_forward(worker: int, workers: int, arguments: Any) -> None:
                         moved[item, row] += rows.squared_distance(
                             total, current[item, channel, row]
                         )
-                        for component in range(down, right + 1):
+                        for component in range(down, down + stride):
                             rows.copy(new_dual[item, component, row], v[component, pad:])
                 if level == inner or row == first:
                     continue
@@ -114,12 +118,18 @@ def tv_forward(worker: int, workers: int, arguments: Any) -> None:
                 # Now that u has reached this row, the next dual can be had for the row above it.
                 out = duals[level + 1, before]
                 here, below = primals[level, before], primals[level, now if row < last else before]
+                for channel in range(channels if stride > axes else 0):
+                    own = channel * stride + axes
+                    target = out[own, pad : pad + length]
+                    rows.add_to(target, v_above[own, pad:], sigma, here[channel])
+                    rows.keep_excess(target, rows.scaled_bounds(scalars, image))
                 if groups.shape[1] == 2 and channels * axes == 2:
                     factors = (sigma, sigma * reach[0, 0], lam)
                     _grey_dual_row(out, v_above, (here[0], below[0]), reach[1], factors, pad)
                     continue
-                for component in range(channels * axes):
-                    channel, axis = component // axes, component % axes
+                for difference in range(channels * axes):
+                    channel, axis = difference // axes, difference % axes
+                    component = channel * stride + axis
                     shift = 1 if axis == axes - 1 else width
                     ahead = below[channel, 0:] if axis == 0 else here[channel, shift:]
                     target, source = out[component, pad : pad + length], v_above[component, pad:]

@@ -11,7 +11,7 @@ from pnpd_torch.fused.filter_bank import BandedFilterBank
 from pnpd_torch.fused.filters import FusedFilters
 from pnpd_torch.fused.inertia import EagerInertia, InPlaceInertia
 from pnpd_torch.fused.recorded_filters import RecordedFilters
-from pnpd_torch.fused.tv import BufferedTV, FusedMetricTV, FusedTV
+from pnpd_torch.fused.tv import BufferedTV, FusedMetricTV, FusedTV, is_bounded_tv
 from pnpd_torch.iteration.inertia import Inertia
 from pnpd_torch.iteration.nested import MetricProx, NestedProx
 from pnpd_torch.iteration.positive import PositiveClosedForm, PositiveInertia, ScaledProx
@@ -53,6 +53,7 @@ def choose_parts(
     # A subclass may differ from the kernels in any way.
     is_tv = all(type(each) is TV for each in regularizers)
     is_bank = not is_tv and all(type(each) is FilterBank for each in regularizers)
+    is_bounded = not is_tv and all(is_bounded_tv(each) for each in regularizers)
     weights = [w for each in regularizers for w in each.parameters()] if is_bank else []
     inputs = observed, operator, *use.inputs, *weights
     noisy = observation.weights is not None or observation.photons is not None
@@ -61,11 +62,13 @@ def choose_parts(
 
     # Only of a PSF, TV and a bank is it known what they compute from. Inside `torch.func.grad`
     # even a new tensor is wrapped.
-    known = observed.is_cpu and isinstance(operator, Tensor) and (is_tv or is_bank)
+    known = observed.is_cpu and isinstance(operator, Tensor) and (is_tv or is_bank or is_bounded)
     eager = known and is_eager(observed.new_empty(0), *inputs)
     untracked = eager and not needs_gradient(*inputs)
     in_place = untracked and not use.watched and algorithm.backtracking is None
-    fused = use.backend != "torch" and is_tv and observed.is_cpu
+    # Bounds keep their second derivatives, which the kernels lack, unless those are asked for.
+    served = is_tv or (is_bounded and (untracked or use.backend == "fused"))
+    fused = use.backend != "torch" and served and observed.is_cpu
     backward = torch.is_grad_enabled() and not untracked
     fused = fused and _kernels_work(observed.dtype, backward, use.backend == "fused")
 

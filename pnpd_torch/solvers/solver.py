@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self, Unpack
 
 from torch import Tensor, nn
 
+from pnpd_torch.fused.tv import is_bounded_tv
 from pnpd_torch.iteration.inertia import nesterov_weights
 from pnpd_torch.regularizers.base import Regularizer
 from pnpd_torch.regularizers.denoiser import Denoiser
@@ -48,8 +49,8 @@ class Solver(nn.Module):
         regularizer: `TV()` by default; or a list with one regulariser an iteration.
         learnable: True trains λ_n and ν_n; or name some of "lam", "nu", "alpha", "beta", "gamma".
         checkpoint: recompute iterations in the backward pass instead of keeping them.
-        backend: "fused" is the Numba kernel for TV on the CPU, "torch" serves everything, and
-            "auto" takes the first wherever it applies.
+        backend: "fused" is the Numba kernel for TV on the CPU, also within `Bounds`. "torch" serves
+            everything. "auto" takes the first for TV, and for `Bounds` where no gradient is needed.
     """
 
     _variable_metric: ClassVar[bool] = False
@@ -107,8 +108,13 @@ class Solver(nn.Module):
         return nesterov_weights(iterations)
 
     def _check_method(self, regularizers: Sequence[Regularizer]) -> None:
-        if self.backend == "fused" and any(type(each) is not TV for each in regularizers):
-            raise ValueError("backend='fused' serves only TV; use backend='auto' or 'torch'")
+        if self.backend == "fused" and not (
+            all(type(each) is TV for each in regularizers) or all(map(is_bounded_tv, regularizers))
+        ):
+            raise ValueError(
+                "backend='fused' serves only TV and Bounds(beside=TV()); "
+                "use backend='auto' or 'torch'"
+            )
         if self._variable_metric and self._exact_prox:
             raise ValueError("a Denoiser is no prox in NPDIT's metric; use PNPD or NPD")
         for each in regularizers:

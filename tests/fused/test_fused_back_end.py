@@ -9,7 +9,7 @@ from torch.profiler import profile
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.data import DataLoader
 
-from pnpd_torch import NPD, NPDIT, PNPD, TV
+from pnpd_torch import NPD, NPDIT, PNPD, TV, Bounds
 from pnpd_torch.kernels import compilation
 from tests.solvers.problems import all_names, assert_same, gradients, problem, trained, uniform
 
@@ -34,6 +34,19 @@ CASES = {
     "volume of even width": (NPDIT, (2, 13, 26, 26), (1, 2, 3, 4, 3), {}),
     "open": (PNPD, (2, 1, 85, 80), (5, 4), {"boundary": "open"}),
     "missing pixels": (PNPD, (131, 127), (5, 4), {}),
+    "positive": (PNPD, (131, 127), (5, 4), {"regularizer": Bounds(0.4, beside=TV())}),
+    "bounded and coupled": (
+        NPDIT,
+        (2, 93, 90),
+        (3, 3),
+        {"regularizer": Bounds(0.3, 0.7, beside=TV(coupled=True, isotropic=False))},
+    ),
+    "bounded volume": (
+        NPD,
+        (2, 13, 26, 25),
+        (3, 4, 3),
+        {"regularizer": Bounds(None, 0.5, beside=TV(coupled=True, spacing=(3, 1, 0.5)))},
+    ),
     "one row": (PNPD, (1, 16500), (1, 5), {}),
     "one column": (PNPD, (16500, 1), (5, 1), {}),
 }
@@ -103,6 +116,26 @@ def test_auto_takes_the_fused_back_end_for_tv():
         with Recorder() as recorder:
             gradients(PNPD(2, backend=backend), *problem())
         assert bool(recorder.calls) == fused
+
+
+def test_auto_fuses_bounds_only_where_that_loses_no_derivative(monkeypatch):
+    solver, (observed, psf) = PNPD(2, regularizer=Bounds(0.7, beside=TV())), problem()
+    with monkeypatch.context() as patch:
+        patch.delattr(Bounds, "prox_conjugate")
+        assert solver(observed, psf).min() == 0.7
+    point = observed.requires_grad_()
+    assert torch.autograd.gradgradcheck(lambda image: solver(image, psf), point, fast_mode=True)
+
+
+def test_fused_bounds_compile_and_map():
+    torch.compiler.reset()
+    solver = PNPD(2, regularizer=Bounds(0.7, beside=TV()), backend="fused")
+    observed, psf = problem((2, 1, 5, 6))
+    expected = gradients(solver, observed, psf)
+    assert expected[0].min() == 0.7
+    compiled = torch.compile(solver, fullgraph=True, backend="aot_eager")
+    assert_same(gradients(compiled, observed, psf), expected)
+    assert_same(torch.vmap(solver, (0, None))(observed, psf), expected[0])
 
 
 @pytest.mark.parametrize("method", [PNPD, NPDIT])
