@@ -13,6 +13,7 @@ from scipy import ndimage
 SIDE = 8
 # Up to this many pixels the blocks overlap by half, which makes the most of a small picture.
 _FEW_PIXELS = 2**19
+_MOST_BLACK = 0.15
 
 _DOWN, _ACROSS = np.indices((SIDE, SIDE)).reshape(2, -1)
 ORDER = _DOWN + _ACROSS
@@ -29,6 +30,8 @@ _BASIS = np.kron(POLYNOMIALS, POLYNOMIALS)
 class Blocks(NamedTuple):
     waves: NDArray
     """(blocks, SIDE²). White noise gives each wave its variance."""
+    crushed: NDArray
+    """Whether so many of a block's pixels have the lowest value that clipping would hide noise."""
     overlap: int
     """How many blocks share a pixel."""
     blank: float
@@ -37,6 +40,9 @@ class Blocks(NamedTuple):
     @property
     def means(self) -> NDArray:
         return self.waves[:, 0] * _BASIS[0, 0]
+
+    def without_crushed(self) -> "Blocks":
+        return self._replace(waves=self.waves[~self.crushed], crushed=self.crushed[~self.crushed])
 
     def levels(self, band: NDArray) -> NDArray:
         """The means, with each pixel weighed as `band` feels its noise: the middle most."""
@@ -52,20 +58,20 @@ def _counts_single_photons(planes: NDArray, level: float) -> bool:
     return np.sum(lit & (ndimage.convolve(lit.astype(np.uint8), np.ones((1, 3, 3))) == 1)) >= 5
 
 
-def _has_hot_pixel(waves: NDArray) -> NDArray:
+def _has_hot_pixel(pixels: NDArray) -> NDArray:
     """A hot pixel or a cosmic ray is as white as noise, but all in one place."""
-    fine = ORDER >= SIDE - 1
-    squares = (waves[:, fine] @ _BASIS[fine]) ** 2
+    fine = _BASIS[ORDER >= SIDE - 1]
+    squares = (pixels @ fine.T @ fine) ** 2
     totals = squares.sum(axis=1)
     return (squares.max(axis=1) > 0.3 * totals) & (totals > 2 * np.median(totals))
 
 
 def cut_blocks(planes: NDArray) -> Blocks:
-    """The blocks of (N, H, W) that hold no NaN and are not clipped, padded or struck by a ray."""
+    """The blocks of (N, H, W) that hold no NaN and are not saturated, padded or struck by a ray."""
     stride = SIDE // 2 if planes.size <= _FEW_PIXELS else SIDE
     overlap = (SIDE // stride) ** 2
     if min(planes.shape[1:]) < SIDE:
-        return Blocks(np.empty((0, SIDE**2)), overlap, np.inf)
+        return Blocks(np.empty((0, SIDE**2)), np.empty(0, bool), overlap, np.inf)
     windows = np.lib.stride_tricks.sliding_window_view(planes, (SIDE, SIDE), axis=(1, 2))
     windows = windows[:, ::stride, ::stride]
     least, most = windows.min(axis=(3, 4)), windows.max(axis=(3, 4))
@@ -76,5 +82,7 @@ def cut_blocks(planes: NDArray) -> Blocks:
         reach = 2 * (SIDE // stride) + 1
         blank, level = ndimage.maximum_filter(blank, (1, reach, reach)), np.inf
     usable = known & ~blank & (most < most[known].max(initial=-np.inf))
-    waves = windows[usable].reshape(-1, SIDE**2) @ _BASIS.T
-    return Blocks(waves[~_has_hot_pixel(waves)] if len(waves) else waves, overlap, level)
+    pixels = windows[usable].reshape(-1, SIDE**2)
+    pixels = pixels[~_has_hot_pixel(pixels)] if len(pixels) else pixels
+    crushed = np.mean(pixels == pixels.min(initial=np.inf), axis=1) > _MOST_BLACK
+    return Blocks(pixels @ _BASIS.T, crushed, overlap, level)

@@ -27,6 +27,9 @@ _TOLERANCE = 0.05
 # The noise follows the light if its variance grows by this factor over the picture, if the slope
 # is this many standard errors, and if the measured variances stray no further from the line.
 _LEAST_GROWTH, _LEAST_CERTAINTY, _MOST_SCATTER = 2.0, 4.0, 0.2
+# A blurred grainy scene looks like the smoothed noise of a few photons, even with no noise at all.
+# So correlated noise is believed only in a picture whose range holds this many.
+_LEAST_PHOTONS = 15
 
 
 @dataclass(frozen=True)
@@ -163,6 +166,22 @@ def _measure(blocks: Blocks, rounding: float) -> tuple[_Line, Spectrum] | None:
     return (max(lines, key=lambda line: line.convincing), spectrum) if lines else None
 
 
+def _measure_above_black(blocks: Blocks, steps: NDArray) -> tuple[_Line, Spectrum] | None:
+    """Clipping at black hides noise in the dark, which would pass for a law.
+
+    `steps` lie between the picture's values. Bare counts pile up at the lowest too, but there the
+    first step is one photon.
+    """
+    rounding = steps.min(initial=1) ** 2 / 12
+    whole = _measure(blocks, rounding)
+    if whole is None or not blocks.crushed.any() or 0.7 < whole[0].slope / steps[0] < 1.4:
+        return whole
+    # A few blocks above black may all be stars, whose shapes would pass for correlated noise.
+    above = blocks.without_crushed()
+    measured = _measure(above, rounding) if len(above.waves) >= _BINS * _LEAST_BLOCKS else None
+    return measured or (whole[0]._replace(convincing=False), whole[1])
+
+
 def estimate_noise_law(
     samples: Tensor,
     missing: Tensor | None = None,
@@ -185,8 +204,7 @@ def estimate_noise_law(
     # Fourth powers of the values are formed, which must stay within the range of doubles.
     lowest, unit = (float(finite.min()), float(np.ptp(finite)) or 1.0) if finite.size else (0, 1)
     blocks = cut_blocks((planes - lowest) / unit)
-    step = np.diff(np.unique(finite)).min(initial=unit) / unit
-    measured = _measure(blocks, step**2 / 12)
+    measured = _measure_above_black(blocks, np.diff(np.unique(finite)) / unit)
     line, spectrum = measured or (_Line(0.0, 0.0, 0.0), WHITE)
     dark = lowest + unit * (_darkest_level(blocks, line) if measured else 0.0)
 
@@ -198,4 +216,5 @@ def estimate_noise_law(
     if floor is None:
         floor = math.sqrt(max(at_dark - gain * (dark - offset), 0.0))
     correlation = float(1 / spectrum.power.mean())
-    return NoiseLaw(gain, offset, floor, dark, correlation, line.growth, line.convincing)
+    follows = line.convincing and (spectrum is WHITE or line.slope * _LEAST_PHOTONS <= 1)
+    return NoiseLaw(gain, offset, floor, dark, correlation, line.growth, follows)

@@ -101,6 +101,18 @@ def test_noise_that_a_tone_curve_has_bent_does_not_follow_the_light():
     assert not estimate_noise_law(photons ** (1 / 2.2)).follows_light
 
 
+@each_kind
+def test_crushed_blacks_neither_feign_a_law_nor_hide_one(kind):
+    assert not estimate_noise_law(with_even_noise(light(kind, 30)).clamp(min=0)).follows_light
+    law = estimate_noise_law(frame(light(kind, 200, (320, 320))).clamp(min=OFFSET))
+    assert law.follows_light
+    assert law.gain == pytest.approx(GAIN, rel=0.2)
+
+
+def test_the_grain_of_a_scene_without_noise_is_no_law():
+    assert not estimate_noise_law(torch.tensor(light("cells", 255, width=1))).follows_light
+
+
 def test_hot_pixels_are_no_shot_noise():
     picture = with_even_noise(light("cells", 20))
     rng = np.random.default_rng(2)
