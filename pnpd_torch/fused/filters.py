@@ -53,7 +53,6 @@ class FusedFilters(Filters):
         return self.correction(residual, alpha, preconditioner).add_(image)
 
     def correction(self, residual: Tensor, alpha: Scalar, preconditioner: Preconditioner) -> Tensor:
-        """−αP⁻¹Aᵀr."""
         return self._kernel.correction(residual, alpha, *preconditioner[:2])
 
     def descend(

@@ -1,6 +1,6 @@
 """`FusedFilters` for autograd, with a PSF that needs no gradient. Each filter is one node."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -8,9 +8,13 @@ from torch import Tensor
 
 from pnpd_torch.batches import Scalar, inner_products, spread
 from pnpd_torch.fused.filters import FusedFilters
-from pnpd_torch.fused.tv_operator import NO_SECOND_DERIVATIVES
 from pnpd_torch.operators.filters import Filters
 from pnpd_torch.operators.preconditioner import Preconditioner
+
+
+class _Twins(NamedTuple):
+    plain: Filters
+    fused: FusedFilters
 
 
 class _Target(NamedTuple):
@@ -29,43 +33,66 @@ def _shaped(grads: Sequence[Tensor | None], numbers: Sequence[Tensor]) -> list[T
     return [None if grad is None else grad.sum_to_size(number.shape) for grad, number in pairs]
 
 
-def _refuse_a_graph() -> None:
+def _kernels_can(grad: Tensor) -> bool:
+    """They cannot record their own work, nor take a batch of gradients, which has no memory."""
     if torch.is_grad_enabled():
-        raise RuntimeError(NO_SECOND_DERIVATIVES)
+        return False
+    try:
+        grad.data_ptr()
+    except RuntimeError:
+        return False
+    return True
+
+
+def _plainly(function: Callable[..., Tensor], inputs: Sequence[Tensor], grad: Tensor) -> list[Any]:
+    """The gradient of each input, by autograd through the plain filters."""
+    recorded = torch.is_grad_enabled()
+    with torch.enable_grad():
+        # Views keep out what one input owes to another.
+        views = [each.view_as(each) for each in inputs]
+        tracked = [each for each in views if each.requires_grad]
+        grads = iter(torch.autograd.grad(function(*views), tracked, grad, create_graph=recorded))
+    return [next(grads) if each.requires_grad else None for each in views]
 
 
 class _Blur(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, filters: FusedFilters, image: Tensor) -> Tensor:
-        ctx.filters = filters
-        return filters.blur(image)
+    def forward(ctx: Any, twins: _Twins, image: Tensor) -> Tensor:
+        ctx.twins = twins
+        return twins.fused.blur(image)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> Any:
-        _refuse_a_graph()
-        return None, ctx.filters.correction(grad, -1.0, Preconditioner())
+        filters = ctx.twins.fused if _kernels_can(grad) else ctx.twins.plain
+        return None, filters.correction(grad, -1.0, Preconditioner())
 
 
 class _Correction(torch.autograd.Function):
     """d = −αP⁻¹Aᵀr. A change δP of P moves it by −P⁻¹·δP·d."""
 
     @staticmethod
-    def forward(ctx: Any, filters: FusedFilters, residual: Tensor, *numbers: Tensor) -> Tensor:
-        move = filters.correction(residual, numbers[0], Preconditioner(numbers[1], numbers[2]))
-        ctx.filters = filters
-        ctx.save_for_backward(move, *numbers)
+    def forward(ctx: Any, twins: _Twins, *inputs: Tensor) -> Tensor:
+        residual, alpha, c0, c1 = inputs
+        ctx.twins, move = twins, twins.fused.correction(residual, alpha, Preconditioner(c0, c1))
+        ctx.save_for_backward(move, *inputs)
         return move
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> Any:
-        _refuse_a_graph()
-        filters, (move, alpha, c0, c1) = ctx.filters, ctx.saved_tensors
-        solved = filters.precondition(grad, Preconditioner(c0, c1))
-        blurred = filters.blur(solved)
+        (plain, fused), (move, *inputs) = ctx.twins, ctx.saved_tensors
+
+        def correction(residual: Tensor, alpha: Tensor, c0: Tensor, c1: Tensor) -> Tensor:
+            return plain.correction(residual, alpha, Preconditioner(c0, c1))
+
+        if not _kernels_can(grad):
+            return None, *_plainly(correction, inputs, grad)
+        _, alpha, c0, c1 = inputs
+        solved = fused.precondition(grad, Preconditioner(c0, c1))
+        blurred = fused.blur(solved)
         grads = (
             inner_products(grad, move) / alpha,
             -inner_products(solved, move),
-            -inner_products(blurred, filters.blur(move)) if ctx.needs_input_grad[4] else None,
+            -inner_products(blurred, fused.blur(move)) if ctx.needs_input_grad[4] else None,
         )
         return None, blurred.mul_(spread(-alpha, grad)), *_shaped(grads, (alpha, c0, c1))
 
@@ -74,24 +101,30 @@ class _Descent(torch.autograd.Function):
     """u + d, with r = Au − b. It is symmetric in u, so the way back is the same step with b = 0."""
 
     @staticmethod
-    def forward(
-        ctx: Any, filters: FusedFilters, target: _Target, image: Tensor, _: Tensor, *numbers: Tensor
-    ) -> Tensor:
-        alpha, c0, c1 = numbers
-        half = filters.descend(image, target.spectrum, alpha, Preconditioner(c0, c1))
-        ctx.filters, ctx.zero = filters, target.zero
-        ctx.save_for_backward(half - image, *numbers)
+    def forward(ctx: Any, twins: _Twins, target: _Target, *inputs: Tensor) -> Tensor:
+        image, _, alpha, c0, c1 = inputs
+        half = twins.fused.descend(image, target.spectrum, alpha, Preconditioner(c0, c1))
+        ctx.twins, ctx.zero = twins, target.zero
+        ctx.save_for_backward(half, *inputs)
         return half
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> Any:
-        _refuse_a_graph()
-        filters, (move, alpha, c0, c1) = ctx.filters, ctx.saved_tensors
-        preconditioner, grad_observed = Preconditioner(c0, c1), None
-        grad_image = filters.descend(grad, ctx.zero, alpha, preconditioner)
+        (plain, fused), (half, *inputs) = ctx.twins, ctx.saved_tensors
+
+        def descend(
+            image: Tensor, observed: Tensor, alpha: Tensor, c0: Tensor, c1: Tensor
+        ) -> Tensor:
+            return plain.descend(image, plain.target(observed), alpha, Preconditioner(c0, c1))
+
+        if not _kernels_can(grad):
+            return None, None, *_plainly(descend, inputs, grad)
+        image, _, alpha, c0, c1 = inputs
+        preconditioner, move, grad_observed = Preconditioner(c0, c1), half - image, None
+        grad_image = fused.descend(grad, ctx.zero, alpha, preconditioner)
         if ctx.needs_input_grad[3]:
-            solved = filters.precondition(grad, preconditioner)
-            grad_observed = filters.blur(solved).mul_(spread(alpha, grad))
+            solved = fused.precondition(grad, preconditioner)
+            grad_observed = fused.blur(solved).mul_(spread(alpha, grad))
         # P⁻¹AᵀA·g is (g − grad_image)/α, and c₀P⁻¹ is I − c₁P⁻¹AᵀA.
         along = inner_products(grad, move)
         grad_c1 = (inner_products(grad_image, move) - along) / alpha
@@ -101,24 +134,22 @@ class _Descent(torch.autograd.Function):
 
 class RecordedFilters(Filters):
     def __init__(self, psf: Tensor, shape: Sequence[int]) -> None:
-        super().__init__(psf, shape)
-        self._fused = FusedFilters(psf, shape)
+        self._twins = _Twins(Filters(psf, shape), FusedFilters(psf, shape))
+        plain = self._twins.plain
+        self.shape, self.transfer, self.power = plain.shape, plain.transfer, plain.power
 
     def target(self, observed: Tensor) -> Any:
-        spectrum = self._fused.target(observed.detach())
+        spectrum = self._twins.fused.target(observed.detach())
         return _Target(observed, spectrum, spectrum * 0)
 
     def blur(self, image: Tensor) -> Tensor:
-        return _Blur.apply(self._fused, image)
+        return _Blur.apply(self._twins, image)
 
-    def correct(
-        self, image: Tensor, residual: Tensor, alpha: Scalar, preconditioner: Preconditioner
-    ) -> Tensor:
-        numbers = _numbers(image, alpha, preconditioner)
-        return image + _Correction.apply(self._fused, residual, *numbers)
+    def correction(self, residual: Tensor, alpha: Scalar, preconditioner: Preconditioner) -> Tensor:
+        return _Correction.apply(self._twins, residual, *_numbers(residual, alpha, preconditioner))
 
     def descend(
         self, image: Tensor, target: Any, alpha: Scalar, preconditioner: Preconditioner
     ) -> Tensor:
         numbers = _numbers(image, alpha, preconditioner)
-        return _Descent.apply(self._fused, target, image, target.observed, *numbers)
+        return _Descent.apply(self._twins, target, image, target.observed, *numbers)

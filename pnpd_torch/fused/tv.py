@@ -29,10 +29,8 @@ def _options(
 
 
 def _scalars(settings: Settings) -> tuple[Scalar, ...]:
-    steps, own = (
-        (settings.alpha, settings.beta / settings.alpha, settings.lam),
-        settings.regularizer,
-    )
+    own = settings.regularizer
+    steps = settings.alpha, settings.beta / settings.alpha, settings.lam
     return (*steps, own.lower, own.upper) if type(own) is Bounds else steps
 
 

@@ -7,13 +7,9 @@ import torch
 from torch import Tensor
 
 from pnpd_torch.batches import spread
-from pnpd_torch.tracking import is_untracked
+from pnpd_torch.tracking import is_eager, is_untracked, needs_gradient
 
 Triple = tuple[Tensor, Tensor, Tensor]
-
-NO_SECOND_DERIVATIVES = (
-    "the fused back end has no second derivatives; build the solver with backend='torch'"
-)
 
 
 def _forward(*arguments: Any) -> Triple:
@@ -66,9 +62,9 @@ def _gradients(
     if grad_change is not None:
         grad_current = (current - mean) * spread(grad_change / change.where(change > 0, 1), mean)
         grad_mean = grad_mean - grad_current
-    grad_point, grad_dual, grad_scalars = _Backward.apply(
-        point, dual, grad_mean, grad_dual, scalars, *ctx.options
-    )
+    tensors = point, dual, grad_mean, grad_dual, scalars
+    backward = torch.ops.pnpd_torch.tv_step_backward if is_untracked(*tensors) else _Backward.apply
+    grad_point, grad_dual, grad_scalars = backward(*tensors, *ctx.options)
     return grad_point, grad_dual, grad_current, grad_scalars, *[None] * len(ctx.options)
 
 
@@ -91,6 +87,18 @@ class _Forward(torch.autograd.Function):
         )
 
 
+class _EagerForward(torch.autograd.Function):
+    """In the older form, which `torch.func` refuses, but which is called in half the time."""
+
+    backward = staticmethod(_gradients)
+
+    @staticmethod
+    def forward(ctx: Any, *arguments: Any) -> Triple:
+        output = torch.ops.pnpd_torch.tv_step(*arguments)
+        _save(ctx, arguments, output)
+        return output
+
+
 class _Backward(torch.autograd.Function):
     generate_vmap_rule = True
 
@@ -104,7 +112,9 @@ class _Backward(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *grads: Any) -> Any:
-        raise RuntimeError(NO_SECOND_DERIVATIVES)
+        raise RuntimeError(
+            "the fused back end has no second derivatives; build the solver with backend='torch'"
+        )
 
 
 def _register(name: str, tensors: str, run: Callable[..., Triple], scalars_out: int | None) -> None:
@@ -151,6 +161,8 @@ def tv_step(point: Tensor, dual: Tensor, current: Tensor, scalars: Tensor, *opti
     arguments = (point, dual, current, scalars, *options)
     if torch.compiler.is_compiling():
         return torch.ops.pnpd_torch.tv_step(*arguments)
-    if is_untracked(point, dual, current, scalars):
-        return _forward(*arguments)
-    return _Forward.apply(*arguments)
+    if not is_eager(point, dual, current, scalars):
+        return _Forward.apply(*arguments)
+    if needs_gradient(point, dual, current, scalars):
+        return _EagerForward.apply(*arguments)
+    return _forward(*arguments)

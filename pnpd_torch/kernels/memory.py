@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from pnpd_torch.batches import Scalar
+from pnpd_torch.kernels.lanes import LINE_BYTES
 
-_LINE = 16  # float32 values in a cache line
+_LINE = LINE_BYTES // 4  # float32 values
 
 
 def array(tensor: Tensor) -> NDArray:
@@ -31,8 +32,8 @@ def lines(shape: Sequence[int], dtype: np.dtype) -> NDArray:
 
     A vector that straddles two lines takes twice as long to load.
     """
-    size = math.prod(shape) * dtype.itemsize
-    return np.ndarray(shape, dtype, torch.empty(size, dtype=torch.uint8, device="cpu").numpy())
+    memory = np.empty(math.prod(shape) * dtype.itemsize + LINE_BYTES, np.uint8)
+    return np.ndarray(shape, dtype, memory, -memory.ctypes.data % LINE_BYTES)
 
 
 def scratch(shape: Sequence[int], dtype: np.dtype) -> NDArray:

@@ -141,6 +141,15 @@ def _tables(height: int, width: int, dtype: np.dtype) -> tuple[NDArray, ...]:
     return *fourier.plan(height, dtype), *fourier.plan(width, dtype), pairs.reshape(-1, 2 * lanes)
 
 
+def _halves(extent: int, size: int) -> tuple[tuple[slice, slice], ...]:
+    """A PSF's parts from its centre on and before it, each with its place on a periodic axis."""
+    centre = extent // 2
+    return (slice(centre, None), slice(extent - centre)), (
+        slice(centre),
+        slice(size - centre, size),
+    )
+
+
 class Planar:
     """The filters of one PSF, for images of a `shape` that it `serves`. P is c₀ + c₁|Ĥ|²."""
 
@@ -161,8 +170,9 @@ class Planar:
 
         values = array(psf)
         padded = np.zeros((*values.shape[:2], height, width), self._dtype)
-        rows, columns = (np.arange(extent) - extent // 2 for extent in values.shape[2:])
-        padded[:, :, rows[:, None], columns] = values
+        for rows, to_rows in _halves(values.shape[2], height):
+            for columns, to_columns in _halves(values.shape[3], width):
+                padded[:, :, to_rows, to_columns] = values[:, :, rows, columns]
         self._transfer = self._spectrum(padded)
 
     def _spectrum(self, image: NDArray) -> NDArray:

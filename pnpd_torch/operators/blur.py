@@ -40,7 +40,10 @@ def check_psf(psf: Tensor | Sequence[Tensor], observed: Tensor, name: str = "obs
             f"psf {tuple(psf.shape[2:])} is larger than the image {shape[2:]}; crop the PSF, "
             "and see that channels come before rows and columns"
         )
-    if is_readable(psf):
+    # One sum vouches for a single PSF, unless its values cancel or overflow.
+    if is_readable(psf) and not (
+        psf.shape[:2] == (1, 1) and 0 < psf.detach().sum().item() < math.inf
+    ):
         weakest, strongest = psf.detach().flatten(2).abs().amax(dim=2).aminmax()
         if not math.isfinite(strongest):
             check_finite("psf", psf, "replace them with 0")

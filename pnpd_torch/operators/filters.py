@@ -43,11 +43,15 @@ class Filters:
         """P⁻¹u."""
         return self._filter(image, self._inverse(preconditioner))
 
+    def correction(self, residual: Tensor, alpha: Scalar, preconditioner: Preconditioner) -> Tensor:
+        """−αP⁻¹Aᵀr."""
+        return self._filter(residual, self._gain(-alpha, preconditioner))
+
     def correct(
         self, image: Tensor, residual: Tensor, alpha: Scalar, preconditioner: Preconditioner
     ) -> Tensor:
         """u − αP⁻¹Aᵀr."""
-        return image - self._filter(residual, self._gain(alpha, preconditioner))
+        return image + self.correction(residual, alpha, preconditioner)
 
     def target(self, observed: Tensor) -> Any:
         """b, in the form in which `descend` takes it."""

@@ -32,8 +32,8 @@ class Problem(NamedTuple):
     dtype: torch.dtype
 
     def to_caller(self, image: Tensor) -> Tensor:
-        window = image[slice(None), slice(None), *self.data.window]
-        return window[(0,) * self.added_axes].to(self.dtype).contiguous()
+        window = image[*(0,) * self.added_axes, ..., *self.data.window]
+        return window.to(self.dtype).contiguous()
 
     def from_caller(self, start: Tensor) -> Tensor:
         expected = self.to_caller(self.data.start).shape

@@ -1,13 +1,16 @@
 """The fused filters against the plain ones."""
 
+from functools import partial
+
 import pytest
 import torch
 
+from pnpd_torch import PNPD
 from pnpd_torch.fused.filters import FusedFilters
 from pnpd_torch.fused.recorded_filters import RecordedFilters
 from pnpd_torch.operators.filters import Filters
 from pnpd_torch.operators.preconditioner import Preconditioner
-from tests.solvers.problems import assert_same, uniform
+from tests.solvers.problems import assert_same, problem, uniform
 
 SHAPES = {
     "one piece": ((1, 1, 2, 32), (1, 1, 2, 3)),
@@ -60,3 +63,15 @@ def test_each_gradient_agrees(name):
             torch.autograd.grad(each, inputs, probe, materialize_grads=True) for each in pair
         )
         assert_same(list(recorded), list(plain), atol=1e-9)
+
+
+@pytest.mark.parametrize("boundary", ["periodic", "open"])
+def test_gradients_may_come_in_a_batch_or_with_a_graph(boundary):
+    (observed, psf), found = problem((4, 6), (3, 3)), []
+    for backend in ("fused", "torch"):
+        solver = partial(PNPD(2, 0.01, boundary=boundary, backend=backend), psf=psf)
+        jacobian = torch.autograd.functional.jacobian(solver, observed, vectorize=True)
+        picture = observed.clone().requires_grad_()
+        loss = solver(picture).square().sum()
+        found.append([jacobian, *torch.autograd.grad(loss, picture, create_graph=True)])
+    assert_same(*found)

@@ -24,14 +24,14 @@ def run_kernel(tmp_path, monkeypatch):
         monkeypatch.setenv(name, str(tmp_path / "home"))
     (tmp_path / "tiny.py").write_text(SOURCE)
 
-    def run():
+    def run(expected=7):
         spec = importlib.util.spec_from_file_location("tiny", tmp_path / "tiny.py")
         module = importlib.util.module_from_spec(spec)
         monkeypatch.setitem(sys.modules, "tiny", module)
         spec.loader.exec_module(module)
         out = np.zeros(1)
         module.mark(1, out)
-        assert out[0] == 7
+        assert out[0] == expected
         return module.mark._compiled[out.dtype].cache_hits
 
     return run
@@ -48,3 +48,18 @@ def test_a_kernel_is_cached_wherever_it_can_be(tmp_path, run_kernel, blocked, ca
         (tmp_path / name).touch()
     assert not run_kernel()
     assert bool(run_kernel()) == cached
+
+
+def test_a_change_of_a_routine_in_another_file_is_not_hidden_by_the_cache(
+    tmp_path, run_kernel, monkeypatch
+):
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    source = SOURCE.replace("= 7", "= number()").replace("\n@", "from part import number\n@")
+    (tmp_path / "tiny.py").write_text(source)
+    for value in (7, 8):
+        routine = f"import numba\n@numba.njit\ndef number():\n    return {value}\n"
+        (tmp_path / "part.py").write_text(routine)
+        monkeypatch.delitem(sys.modules, "part", raising=False)
+        assert not run_kernel(value)
+        assert run_kernel(value)

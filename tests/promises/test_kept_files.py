@@ -88,8 +88,9 @@ def moved_runs(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("name", cases.RUNS)
-def test_a_stopped_run_resumes_in_another_folder_to_the_same_model(name, moved_runs, capsys):
-    assert main(["train", "--resume", "-o", f"{name}.safetensors"]) == 0
-    assert "Restored all states" in capsys.readouterr().err
+def test_a_stopped_run_resumes_in_another_folder_to_the_same_model(name, moved_runs):
+    with mock.patch("pnpd_torch.learning.module.DeblurModule.on_load_checkpoint") as restored:
+        assert main(["train", "--resume", "-o", f"{name}.safetensors"]) == 0
+    assert restored.call_args.args[0]["global_step"] > 0
     new, old = (pnpd_torch.load_model(f"{name}{end}.safetensors") for end in ("", "-finished"))
     torch.testing.assert_close(new.state_dict(), old.state_dict(), rtol=0, atol=2e-4)
