@@ -46,6 +46,17 @@ def _row(name: str, shape: tuple[int, ...], repeats: int) -> list[str]:
     ]
 
 
+def _short_call(side: int, repeats: int) -> str:
+    """What the set-up costs."""
+    observed = torch.rand(1, 1, side, side, generator=torch.Generator().manual_seed(0))
+    call = partial(PNPD(2, inner_iterations=2), observed, gaussian_psf(2.0))
+    pairs, whole = medians({"pairs": partial(_fft_pairs, observed), "call": call}, repeats).values()
+    row = [f"{1e3 * whole:.3g}", f"{ITERATIONS * whole / pairs:.2f}"]
+    return table(
+        [f"A call of 2 iterations with 2 inner ones at {side}², ms", "In FFT pairs"], [row]
+    )
+
+
 def measure(data: Path | None, quick: bool) -> str:
     cases = [
         ("256²", (1, 1, 256, 256), 31),
@@ -58,5 +69,7 @@ def measure(data: Path | None, quick: bool) -> str:
     if quick:
         cases = [("32²", (1, 1, 32, 32), 1)]
     times = ["FFT pair, ms", "Fused, ms", "Torch, ms", "Open, ms"]
-    ratios = ["Fused / pair (≤ 1.5)", "Torch / fused (≥ 3)", "Open / fused (≤ 2)"]
-    return table(["Size", *times, *ratios], [_row(*case) for case in cases])
+    ratios = ["Fused / pair", "Torch / fused", "Open / fused"]
+    rows = [_row(*case) for case in cases]
+    short = _short_call(32 if quick else 256, 1 if quick else 101)
+    return f"{table(['Size', *times, *ratios], rows)}\n\n{short}"

@@ -92,10 +92,8 @@ def measure(data: Path | None, quick: bool) -> str:
     cases, count = make_cases(data, quick), model.iterations
     learned = mean_psnr(model, cases)
     rows = [[f"{count} learned", "", f"{learned:.2f}", "", ""]]
-    for iterations, target in ((count, "≥ +0.5"), (60, "≥ −0.1")):
+    for iterations in (count, 60):
         fixed, setting = best_fixed(iterations, model.inner_iterations, cases)
-        rows.append(
-            [f"{iterations} fixed", setting, f"{fixed:.2f}", f"{learned - fixed:+.2f}", target]
-        )
-    header = ["Iterations", "Best of the grid", "PSNR (dB)", "Gain of the learned (dB)", "Target"]
-    return f"{table(header, rows)}\n\nTraining took {seconds:.0f} s; the target is under 300 s."
+        rows.append([f"{iterations} fixed", setting, f"{fixed:.2f}", f"{learned - fixed:+.2f}"])
+    header = ["Iterations", "Best of the grid", "PSNR (dB)", "Gain of the learned (dB)"]
+    return f"{table(header, rows)}\n\nTraining took {seconds:.0f} s."

@@ -16,7 +16,7 @@ from pathlib import Path
 
 import numpy as np
 from PIL import Image
-from skimage.data import camera
+from skimage.data import camera, chelsea
 from skimage.restoration import richardson_lucy
 
 from benchmarks.pictures import photograph, psnr
@@ -24,6 +24,7 @@ from benchmarks.search import climb
 from benchmarks.timing import medians, table
 from pnpd_torch import deblur
 from pnpd_torch.learning.random_psfs import random_psf
+from pnpd_torch.priors.layer import NAMES
 
 EXTENT = 21
 
@@ -60,8 +61,7 @@ def _call(name: str, case: Case, repeats: int) -> str:
 
     count = best_near(best_near(20, 5), 1)
     runs = {
-        "`deblur`": partial(deblur, observed, psf),
-        '`deblur(prior="learned")`': partial(deblur, observed, psf, prior="learned"),
+        **{f"`{name}`": partial(deblur, observed, psf, prior=name) for name in NAMES},
         f"`richardson_lucy`, {count} iterations": partial(lucy, count),
     }
     seconds, scores = (
@@ -69,10 +69,22 @@ def _call(name: str, case: Case, repeats: int) -> str:
         {name: psnr(run(), truth) for name, run in runs.items()},
     )
     rows = [
-        [method, f"{1e3 * s:.0f}", f"{s / seconds['`deblur`']:.1f}", f"{scores[method]:.2f}"]
+        [method, f"{1e3 * s:.0f}", f"{s / seconds['`tv`']:.1f}", f"{scores[method]:.2f}"]
         for method, s in seconds.items()
     ]
-    return table([f"{name}, {len(observed)}²", "ms", "Over `deblur`", "PSNR, dB"], rows)
+    return table([f"{name}, {len(observed)}²", "ms", "Over `tv`", "PSNR, dB"], rows)
+
+
+def _colour(side: int, repeats: int) -> str:
+    """`chelsea`, mirrored out to the size, beside its own brightness."""
+    rng, size = np.random.default_rng(0), side + EXTENT - 1
+    psf = random_psf("shake", EXTENT, rng).numpy()
+    scene = np.pad(chelsea() / 255, [(0, size), (0, size), (0, 0)], "symmetric")[:size, :size]
+    grey, colour = (photograph(each, psf, 0.01, rng)[1] for each in (scene.mean(axis=2), scene))
+    runs = {"grey": partial(deblur, grey, psf), "colour": partial(deblur, colour, psf, -1)}
+    first, second = medians(runs, repeats).values()
+    row = [f"{1e3 * first:.0f}", f"{1e3 * second:.0f}", f"{second / first:.2f}"]
+    return table([f"`deep`, {side}²: grey, ms", "Colour, ms", "Ratio"], [row])
 
 
 def _process(repeats: int) -> str:
@@ -89,7 +101,7 @@ def _process(repeats: int) -> str:
             "pnpd": partial(run, [sys.executable, *command, "--force"]),
         }
         bare, whole = medians(runs, repeats).values()
-    header = ['`python -c "import torch"`, s', "`pnpd deblur`, s", "Ratio (≤ 1.4)"]
+    header = ['`python -c "import torch"`, s', "`pnpd deblur`, s", "Ratio"]
     return table(header, [[f"{bare:.2f}", f"{whole:.2f}", f"{whole / bare:.2f}"]])
 
 
@@ -98,4 +110,5 @@ def measure(data: Path | None, quick: bool) -> str:
     if data is not None and not quick:
         cases["Set12"] = _set12(data)
     repeats = 1 if quick else 7
-    return "\n\n".join([*(_call(*case, repeats) for case in cases.items()), _process(repeats)])
+    calls = [_call(*case, repeats) for case in cases.items()]
+    return "\n\n".join([*calls, _colour(48 if quick else 1000, repeats), _process(repeats)])

@@ -1,9 +1,11 @@
-"""The PSNR of `deblur(observed, psf)` on Set12 and on the photographs of Levin et al.
+"""The PSNR of `deblur(observed, psf)` on public test pictures.
 
-Set12 is blurred by Levin's kernels without wrapping round, made noisy and stored in 8 bits. "Frame"
-scores all that was observed, with kernel i mod 8 for image i. "Inner" takes all 96 pairs and leaves
-out 30 pixels at each side of the original, close to Nan, Quan and Ji (CVPR 2020). A captured
-photograph is scored without 15 pixels at each side, at its best shift in quarter pixels.
+Set12 is blurred by Levin's kernels without wrapping round, made noisy and stored in 8 bits. All 96
+pairs are scored without 30 pixels at each side of the original, close to Nan, Quan and Ji (CVPR
+2020). A captured photograph is scored without 15 pixels at each side, at its best shift in quarter
+pixels; "rough" gives it a PSF that a blind method estimated. The colour scenes of Lai et al. get
+shake of 31 to 75 pixels and 1% noise, and the lights of the two saturated ones are four times too
+bright for the sensor.
 """
 
 from pathlib import Path
@@ -18,12 +20,13 @@ from benchmarks.pictures import photograph, psnr
 from benchmarks.search import climb
 from benchmarks.timing import table
 from pnpd_torch import deblur
+from pnpd_torch.priors.layer import NAMES
 
 NOISES = (0.01, 0.03, 0.05)
 
 
-def _load(path: Path) -> NDArray:
-    return np.asarray(Image.open(path), np.float32) / 255
+def _load(path: Path, mode: str = "L") -> NDArray:
+    return np.asarray(Image.open(path).convert(mode), np.float32) / 255
 
 
 def _inside(rim: int) -> tuple[slice, slice]:
@@ -39,11 +42,14 @@ def _simulated(pairs: list[tuple[NDArray, NDArray]], noise: float, prior: str, r
     return float(np.mean(scores))
 
 
-def _captured(file: Path, kernels: list[NDArray], prior: str) -> float:
+def _captured(file: Path, kernels: list[NDArray] | None, prior: str) -> float:
+    """Without `kernels`, with the PSF that a blind method estimated."""
     scene, kernel, _ = file.stem.split("_")
     truth, scored = _load(file.with_stem(scene)), _inside(15)
-    # The kernels are published the other way round.
-    psf = np.flip(kernels[int(kernel.removeprefix("kernel")) - 1])
+    if kernels is None:
+        psf = _load(file.parents[1] / "rough_kernels" / f"{scene}_{kernel}.png")
+    else:  # they are published the other way round
+        psf = np.flip(kernels[int(kernel.removeprefix("kernel")) - 1])
     restored = deblur(_load(file), psf, prior=prior)
 
     def score(quarters: tuple[int, ...]) -> float:
@@ -53,22 +59,39 @@ def _captured(file: Path, kernels: list[NDArray], prior: str) -> float:
     return climb(score, tuple(4 * int(pixels) for pixels in shift))[1]
 
 
+def _colour(data: Path, prior: str, quick: bool) -> list[float]:
+    """The mean over all scenes, and that of the saturated ones."""
+    rng, scores = np.random.default_rng(0), {}
+    kernels = [_load(file) for file in sorted((data / "large_kernels").glob("*.png"))]
+    for index, file in enumerate(sorted((data / "colour").glob("*.png"))):
+        scene, psf = _load(file, "RGB"), kernels[index % len(kernels)]
+        scene = scene[:160, :160] if quick else scene
+        if "saturated" in file.stem:
+            scene = np.where(scene > 0.9, scene + 30 * (scene - 0.9), scene)
+        truth, observed = photograph(scene, psf / psf.sum(), 0.01, rng)
+        scores[file.stem] = psnr(deblur(observed, psf, -1, prior), truth)
+    saturated = [score for name, score in scores.items() if "saturated" in name]
+    return [np.mean(list(scores.values())), np.mean(saturated)]
+
+
 def measure(data: Path | None, quick: bool) -> str:
     if data is None:
-        return "Skipped: this needs a data folder with set12/, captured/ and levin_kernels.npz."
+        return "Skipped: this needs a data folder; see docs/benchmarks.md."
     with np.load(data / "levin_kernels.npz") as archive:
         kernels = list(archive.values())
     scenes = [_load(file) for file in sorted((data / "set12").glob("*.png"))]
     files = sorted((data / "captured").glob("*_kernel*.png"))
-    some = [(scene, kernels[index % len(kernels)]) for index, scene in enumerate(scenes)]
     every = [(scene, psf) for scene in scenes for psf in kernels]
     if quick:
-        some = every = [(scenes[0][:72, :72], kernels[0])]
+        every = [(scenes[0][:72, :72], kernels[0])]
         files = files[:1]
     rows = []
-    for prior in ("tv", "learned"):
-        scores = [_simulated(some, noise, prior, 0) for noise in NOISES]
-        scores.append(np.mean([_captured(file, kernels, prior) for file in files]))
-        scores += [_simulated(every, noise, prior, 30) for noise in NOISES]
+    for prior in NAMES:
+        scores = [_simulated(every, noise, prior, 30) for noise in NOISES]
+        scores += [
+            np.mean([_captured(f, given, prior) for f in files]) for given in (kernels, None)
+        ]
+        scores += _colour(data, prior, quick)
         rows.append([f"`{prior}`", *(f"{score:.2f}" for score in scores)])
-    return table(["dB", "Frame, 1%", "3%", "5%", "Captured", "Inner, 1%", "3%", "5%"], rows)
+    header = ["dB", "Set12, 1%", "3%", "5%", "Captured", "Rough PSFs", "Colour", "Saturated"]
+    return table(header, rows)

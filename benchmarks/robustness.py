@@ -24,7 +24,7 @@ from pnpd_torch import PNPD, TV, DivergenceError, deblur, disk_psf, gaussian_psf
 from pnpd_torch.learning.random_psfs import FAMILIES, random_psf
 from training.scenes import fluorescence, stars
 
-PRIORS = ("tv", "learned")
+PRIORS = ("tv", "learned", "deep")
 SIZES, NOISES = (3, 9, 21, 41, 65), (0, 0.003, 0.01, 0.03, 0.1)
 
 
@@ -74,7 +74,7 @@ def _blurs(quick: bool) -> str:
             ]
             before, fixed, *priors = np.transpose([_scores(case) for case in cases])
             gains = [f"{(p - fixed).mean():+.2f} ({(p - fixed).min():+.2f})" for p in priors]
-            least = (np.minimum(*priors) - before).min()
+            least = (np.min(priors, axis=0) - before).min()
             means = [f"{scores.mean():.2f}" for scores in (before, fixed)]
             rows.append([size, f"{noise:.1%}", *means, *gains, f"{least:+.2f}"])
     gains = [f"`{prior}` over it: mean (worst)" for prior in PRIORS]
@@ -111,6 +111,14 @@ def oddities(side: int) -> Iterator[tuple[str, Case]]:
     yield "Six bright stars on an empty sky", _case(sky, gaussian_psf(1.0), 1e-4)
     yield "Fluorescence (synthetic)", _case(fluorescence(side, rng), gaussian_psf(2.0))
     yield "Clean, with a PSF of one pixel", _case(scene, torch.ones(1, 1), 0)
+
+
+def stripes(side: int) -> Iterator[tuple[str, Case]]:
+    """A blur leaves bars that run along it as they are, so only the noise can be taken off."""
+    for period in (4, 16, 40):
+        bars = 0.15 + 0.7 * (np.arange(side) // (period // 2) % 2)
+        scene = np.tile(bars[:, None], side)
+        yield f"Bars along the motion, period {period}", _case(scene, motion_psf(15.0))
 
 
 def _colour(side: int) -> str:
@@ -152,6 +160,7 @@ def _scale(side: int) -> str:
 
 def measure(data: Path | None, quick: bool) -> str:
     side = 40 if quick else 300
-    rows = [[name, *(f"{s:.2f}" for s in _scores(case))] for name, case in oddities(side)]
-    odd = table(["dB", "Input", "Best fixed TV", "`tv`", "`learned`"], rows)
+    cases = [*oddities(side), *stripes(side)]
+    rows = [[name, *(f"{s:.2f}" for s in _scores(case))] for name, case in cases]
+    odd = table(["dB", "Input", "Best fixed TV", *(f"`{prior}`" for prior in PRIORS)], rows)
     return "\n\n".join([_blurs(quick), odd, _colour(side), _scale(side)])

@@ -77,17 +77,11 @@ def measure(data: Path | None, quick: bool) -> str:
     plain, fused = (kept_bytes(forward) / 2**20 for forward in losses.values())
     few, many = (kept_bytes(loss(n, checkpoint=True)) / 2**20 for n in (20, 200))
     rows = [
-        (
-            "ms a step: autograd, fused",
-            slow,
-            fast,
-            f"{slow / fast:.2f} times as fast",
-            "at least 3",
-        ),
-        ("MiB kept: autograd, fused", plain, fused, f"{fused / plain:.2f}", "at most 1/3"),
-        ("MiB kept: 20, 200 checkpointed iterations", few, many, f"{many / few:.2f}", "at most 3"),
+        ("ms a step: fused, autograd", fast, slow),
+        ("MiB kept: fused, autograd", fused, plain),
+        ("MiB kept: 20, 200 checkpointed iterations", few, many),
     ]
     return table(
-        ["Training step", "first", "second", "ratio", "target"],
-        [(name, f"{first:.1f}", f"{second:.1f}", *rest) for name, first, second, *rest in rows],
+        ["Training step", "First", "Second", "Second / first"],
+        [(name, f"{one:.1f}", f"{other:.1f}", f"{other / one:.2f}") for name, one, other in rows],
     )

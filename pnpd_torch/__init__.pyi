@@ -9,6 +9,7 @@ from .operators.psfs import gaussian_psf as gaussian_psf
 from .operators.psfs import moffat_psf as moffat_psf
 from .operators.psfs import motion_psf as motion_psf
 from .operators.psfs import stack_psfs as stack_psfs
+from .priors.shipped import pretrained as pretrained
 from .psfs.microscopes import confocal_psf as confocal_psf
 from .psfs.microscopes import widefield_psf as widefield_psf
 from .psfs.points import psf_from_points as psf_from_points

@@ -1,60 +1,66 @@
-"""Rebuild the shipped models: python -m training.shipped estimator tv learned
+"""Rebuild the shipped models: python -m training.shipped PHOTOS estimator tv learned deep
 
-Each is written to pnpd_torch/restore/weights/ unless --output says otherwise. The priors are
-trained on the levels of the estimator that is installed, so a new estimator comes first.
+PHOTOS has the folders train/ and validation/. Each model is written to pnpd_torch/priors/weights/
+unless --output says otherwise. The priors learn from the estimator that they find there, so a new
+estimator comes first. Run the same command again to go on after a stop.
 """
 
 import argparse
-import time
+import pickle
 from pathlib import Path
 
 import numpy as np
 import torch
-from safetensors.torch import save_file
+from safetensors.torch import load_file, save_file
 from torch import nn
 
-from pnpd_torch.restore.networks import load_shipped
-from pnpd_torch.restore.prior import PRIORS, Prior, conditions
-from pnpd_torch.restore.statistics import Estimator
-from pnpd_torch.solvers.driver import DivergenceError
-from training.degradations import Example, batch, example, psf_size
+from pnpd_torch.priors.layer import NAMES, Pretrained
+from pnpd_torch.priors.shipped import pretrained
+from pnpd_torch.priors.statistics import Estimator
+from training.examples import Examples, estimated_conditions
+from training.fitting import Course, fit
+from training.patches import Patches
 from training.scenes import Scenes
+from training.shots import Shot, draw_shots, with_rare_ones_repeated
+from training.windows import Windows
 
-WEIGHTS = Path(__file__).resolve().parents[1] / "pnpd_torch" / "restore" / "weights"
-BATCHES, BATCH_SIZE, PICTURE_SIZE, LARGEST_PSF = 4000, 4, 160, 65
-STEPS = {"estimator": 16000, "tv": 4000, "learned": 4000}
-
-
-def draw_batches(scenes: Scenes, count: int, rng: np.random.Generator) -> list[Example]:
-    """The PSFs of a batch have one size, so that its pictures share a frame."""
-    extents = [psf_size(rng, LARGEST_PSF) for _ in range(count)]
-    return [
-        batch([example(scenes, PICTURE_SIZE, extent, rng) for _ in range(BATCH_SIZE)])
-        for extent in extents
-    ]
+WEIGHTS = Path(__file__).resolve().parents[1] / "pnpd_torch" / "priors" / "weights"
+# The folder, the seed and the number of each set of shots.
+SHOTS = {"train": ((0, 14000), (1, 10000)), "validation": ((2, 600),)}
+STEPS = {"estimator": 16000, "tv": 6000, "learned": 3000, "deep": 31000}
 
 
-def gather(batches: list[Example], field: str) -> torch.Tensor:
-    return torch.cat([getattr(each, field) for each in batches])
+def load_shots(photos: Path, split: str, work: Path, fraction: float) -> list[Shot]:
+    """They take minutes to draw, so they are kept in `work`."""
+    shots = []
+    for seed, count in SHOTS[split]:
+        count = max(round(count * fraction), 8)
+        kept, rng = work / f"shots-{seed}-{count}.pickle", np.random.default_rng(seed)
+        if not kept.exists():
+            drawn = draw_shots(Scenes(photos / split, rng), count, rng)
+            kept.with_suffix(".partial").write_bytes(pickle.dumps(drawn))
+            kept.with_suffix(".partial").replace(kept)
+        with kept.open("rb") as file:
+            shots += pickle.load(file)
+    return with_rare_ones_repeated(shots)
 
 
-def warm_then_decay(optimizer: torch.optim.Optimizer, steps: int):
-    return torch.optim.lr_scheduler.LambdaLR(
-        optimizer, lambda step: min((step + 1) / 40, 1, 1.5 * (1 - step / steps))
+def train_estimator(shots: list[Shot], steps: int) -> Estimator:
+    features = torch.stack([shot.picture_features for shot in shots])
+    levels, weights = (
+        torch.stack([shot.levels for shot in shots]),
+        torch.tensor([3, 0.7, 1, 1, 0.7]),
     )
-
-
-def train_estimator(batches: list[Example], steps: int) -> Estimator:
-    features, levels = gather(batches, "picture_features"), gather(batches, "levels")
     estimator = Estimator()
     estimator.network.calibrate(features)
-    optimizer = torch.optim.AdamW(estimator.parameters(), lr=5e-3, weight_decay=0.05)
-    schedule = warm_then_decay(optimizer, steps)
-    weights = torch.tensor([3.0, 0.3, 1.0, 1.0])
+    optimizer = torch.optim.AdamW(estimator.parameters(), lr=5e-3, weight_decay=0.05, fused=True)
+    schedule = torch.optim.lr_scheduler.LambdaLR(
+        optimizer, lambda step: min((step + 1) / 40, 1, 1.5 * (1 - step / steps))
+    )
     for _ in range(steps):
         chosen = torch.randint(len(features), (256,))
         errors = nn.functional.smooth_l1_loss(
-            estimator(features[chosen]), levels[chosen], beta=0.1, reduction="none"
+            estimator(features[chosen])[:, :5], levels[chosen], beta=0.1, reduction="none"
         )
         optimizer.zero_grad()
         (errors * weights).mean().backward()
@@ -63,88 +69,75 @@ def train_estimator(batches: list[Example], steps: int) -> Estimator:
     return estimator
 
 
-def window(examples: Example, least: int, rng: np.random.Generator) -> Example:
-    """A smaller view, turned at random. With an open boundary it is an example like any other."""
-    size = min(max(least, 2 * examples.psf.shape[-1]), PICTURE_SIZE)
-    top, left = rng.integers(PICTURE_SIZE - size + 1, size=2)
-    view = (..., slice(top, top + size), slice(left, left + size))
-    parts = [examples.observed[view], examples.sharp[view], examples.psf]
-    turns, mirrored = int(rng.integers(4)), rng.random() < 0.5
-    observed, sharp, psf = ((p.mT if mirrored else p).rot90(turns, (2, 3)) for p in parts)
-    return examples._replace(observed=observed, sharp=sharp, psf=psf)
+class Batches:
+    """The deep prior learns fastest from periodic patches, and needs windows for the rim."""
 
+    def __init__(self, name: str, shots: list[Shot], estimator: Estimator) -> None:
+        self.name, self.conditions = name, estimated_conditions(shots, estimator)
+        self.windows = Windows(shots, self.conditions, colour=name == "deep")
+        self.patches = Patches(shots, self.conditions)
 
-def losses(prior: Prior, estimator: Estimator, examples: Example) -> torch.Tensor:
-    """Minus each picture's PSNR, in nepers. Errors below half a level of 8 bits count little."""
-    values = prior(conditions(estimator(examples.picture_features), examples.psf_features))
-    values["beta"] = values["beta"] / prior.regularizer.norm_squared(2)
-    restored = prior.solver(prior.regularizer, "open")(examples.observed, examples.psf, **values)
-    # The rim weighs as much as it would in a picture of a more usual size.
-    size, rim = restored.shape[-1], examples.psf.shape[-1] // 2
-    weight = torch.full((size, size), size / 300)
-    weight[rim:-rim, rim:-rim] = 1
-    squared = ((restored - examples.sharp).square() * weight).sum(dim=(1, 2, 3)) / weight.sum()
-    return (squared * examples.scale**2 + 0.002**2).log()
-
-
-def train_prior(name: str, batches: list[Example], steps: int, path: Path) -> Prior:
-    """The weights so far are written to `path` with each report."""
-    rng = np.random.default_rng(1)
-    prior, estimator = Prior(name), load_shipped("estimator", Estimator)
-    levels = estimator(gather(batches, "picture_features"))
-    prior.network.calibrate(conditions(levels, gather(batches, "psf_features")))
-    rates = {"head.bias": 1.5e-2, "regularizer.weight": 1e-3, "log_mixing": 3e-2, "": 2e-3}
-    groups = [
-        {"params": [parameter], "lr": next(r for end, r in rates.items() if key.endswith(end))}
-        for key, parameter in prior.named_parameters()
-    ]
-    optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99))
-    schedule, usual, recent = warm_then_decay(optimizer, steps), 1.0, []
-    for step in range(steps):
-        examples = window(batches[step % len(batches)], PICTURE_SIZE if name == "tv" else 104, rng)
-        try:
-            loss = losses(prior, estimator, examples).mean()
-        except DivergenceError:
-            continue
-        optimizer.zero_grad()
-        loss.backward()
-        # A run that rings has a huge gradient, which must not throw the rest off.
-        length = float(nn.utils.clip_grad_norm_(prior.parameters(), 1.5 * usual))
-        if np.isfinite(length):
-            usual = 0.95 * usual + 0.05 * min(length, 2 * usual)
-            optimizer.step()
-        schedule.step()
-        recent.append(loss.item())
-        if (step + 1) % 250 == 0:
-            print(
-                f"{name}, step {step + 1}: {-10 / np.log(10) * np.mean(recent):.2f} dB", flush=True
+    def draw(self, done: float, rng: np.random.Generator) -> Examples:
+        if self.name != "deep":
+            return self.windows.draw(
+                *{"tv": (128, 5 * 128**2), "learned": (96, 4 * 96**2)}[self.name], rng
             )
-            recent.clear()
-            save_file(prior.state_dict(), path)
+        side, count = (64, 8) if done < 0.8 else (80, 7)
+        if rng.random() < 0.2:
+            return self.windows.draw(96, 0.8 * count * side**2, rng)
+        return self.patches.draw(side, count * side**2, rng)
+
+
+def train_prior(
+    name: str, splits: list[list[Shot]], steps: int, arguments: argparse.Namespace
+) -> nn.Module:
+    estimator, own = Estimator(), arguments.output / "estimator.safetensors"
+    estimator.load_state_dict(load_file(own if own.exists() else WEIGHTS / own.name))
+    train, held_out = (Batches(name, shots, estimator) for shots in splits)
+    rng, count = np.random.default_rng(5), len(splits[1]) // 15 + 1
+    validation = [held_out.windows.draw(128, 4 * 128**2, rng) for _ in range(count)]
+    prior = (pretrained if arguments.warm else Pretrained)(name).prior
+    if not arguments.warm:
+        prior.network.calibrate(train.conditions)
+    course = Course(steps, train.draw, validation, is_fresh=not arguments.warm)
+    fit(prior, course, arguments.work / f"{name}.checkpoint")
     return prior
+
+
+def stored(model: nn.Module) -> dict[str, torch.Tensor]:
+    """The U-Nets run in bfloat16, so float16 holds all that matters of their weights."""
+    return {
+        key: (tensor.half() if key.startswith("denoising.") else tensor).contiguous()
+        for key, tensor in model.state_dict().items()
+    }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("models", nargs="+", choices=("estimator", *PRIORS))
+    parser.add_argument("photos", type=Path)
+    parser.add_argument("models", nargs="+", choices=("estimator", *NAMES))
     parser.add_argument("--output", type=Path, default=WEIGHTS)
-    parser.add_argument("--fraction", type=float, default=1, help="of the data and of the steps")
+    parser.add_argument("--work", type=Path, default=Path("runs"), help="for shots and checkpoints")
+    parser.add_argument("--fraction", type=float, default=1, help="of the shots and of the steps")
+    parser.add_argument("--steps", type=int, help="in place of each model's own")
+    parser.add_argument("--warm", action="store_true", help="go on from the shipped priors")
     arguments = parser.parse_args()
-    arguments.output.mkdir(parents=True, exist_ok=True)
+    output, work = arguments.output, arguments.work
+    for folder in (output, work):
+        folder.mkdir(parents=True, exist_ok=True)
 
-    began, rng = time.perf_counter(), np.random.default_rng(0)
-    batches = draw_batches(Scenes("train", rng), round(BATCHES * arguments.fraction), rng)
+    splits = [load_shots(arguments.photos, split, work, arguments.fraction) for split in SHOTS]
     for name in arguments.models:
         torch.manual_seed(0)
-        steps = round(STEPS[name] * arguments.fraction)
-        path = arguments.output / f"{name}.safetensors"
+        steps = arguments.steps or max(round(STEPS[name] * arguments.fraction), 1)
         if name == "estimator":
-            model = train_estimator(batches, steps)
+            model = train_estimator(splits[0], steps)
         else:
-            model = train_prior(name, batches, steps, path)
-        save_file(model.state_dict(), path)
-        print(f"wrote {name} after {(time.perf_counter() - began) / 60:.1f} minutes")
+            model = train_prior(name, splits, steps, arguments)
+        save_file(stored(model), output / f"{name}.safetensors")
+        print(f"wrote {name}", flush=True)
 
 
 if __name__ == "__main__":
+    torch.set_flush_denormal(True)
     main()

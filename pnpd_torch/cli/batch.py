@@ -30,7 +30,7 @@ _SECONDS_TO_CONNECT = 10
 _PSF_OPTIONS = ("axes", "variable", "background", "centre", "flip")
 _DEBLUR_OPTIONS = (
     *("prior", "strength", "noise", "lam", "nu", "iterations", "method"),
-    *("boundary", "spacing", "missing", "memory"),
+    *("boundary", "spacing", "missing", "clipping", "memory"),
 )
 
 

@@ -30,7 +30,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _add_result_options(group: argparse._ArgumentGroup) -> None:
     add = group.add_argument
-    add("--prior", choices=("tv", "learned"), help="learned is better and slower (default: tv)")
+    add(
+        "--prior",
+        choices=("auto", "deep", "learned", "tv"),
+        help="deep is a network and the best on photographs; tv is the fastest and invents no "
+        "detail (default: auto, which takes deep, or tv for a volume)",
+    )
     add("--strength", type=values.positive, help="above 1 smoother, below 1 sharper (default: 1)")
     add(
         "--noise",
@@ -40,6 +45,13 @@ def _add_result_options(group: argparse._ArgumentGroup) -> None:
     add("--model", type=Path, metavar="FILE", help="use a model from pnpd train")
     add("--float", action="store_true", help="write floats, which neither round nor saturate")
     add("--linear", action="store_true", help="deblur an sRGB picture in linear light")
+    add(
+        "--clipping",
+        type=values.levels,
+        metavar="LEVEL",
+        help="where the sensor clips, in the picture's own units: WHITE, BLACK,WHITE or off "
+        "(default: auto, found in the picture)",
+    )
     add("--missing", choices=("nan",), help="treat blank pixels as not observed, and fill them in")
     add(
         "--boundary",

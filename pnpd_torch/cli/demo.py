@@ -11,7 +11,7 @@ from pnpd_torch.cli import messages
 from pnpd_torch.cli.progress import progress_bar
 
 _LENGTH, _ANGLE, _NOISE = 15, 30, 0.005
-_WINDOW = slice(4, 292), slice(84, 372)
+_WINDOW = slice(6, 294), slice(100, 388)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -41,12 +41,12 @@ def run(arguments: argparse.Namespace) -> int:
 
     output = arguments.output or _free_name()
     check_figure(output, force=arguments.force)
-    scene, psf = data.astronaut(), pnpd_torch.motion_psf(_LENGTH, _ANGLE).numpy()
+    scene, psf = data.chelsea(), pnpd_torch.motion_psf(_LENGTH, _ANGLE).numpy()
     # The frame is cut after the blur, so that light from outside it comes in, as in a camera.
     sharp, blurred = scene[_WINDOW], convolve(scene.astype(np.float32), psf[..., None])[_WINDOW]
     blurred = blurred + np.random.default_rng(0).normal(0, 255 * _NOISE, blurred.shape)
     blurred = blurred.round().clip(0, 255).astype(np.uint8)
-    print(f"NASA's portrait of Eileen Collins, {_LENGTH} pixels of motion blur, {_NOISE:.1%} noise")
+    print(f"Chelsea the cat, {_LENGTH} pixels of motion blur, {_NOISE:.1%} noise")
     with progress_bar("demo") as progress:
         restored = pnpd_torch.deblur(blurred, psf, -1, progress=progress, report=messages.say)
     panels = {"Sharp": sharp}

@@ -20,7 +20,10 @@ _EXTRAS = {
 _REMEDIES = (
     "use a larger --nu or, with a solver in Python, more inner iterations or no extrapolation"
 )
-_OPTIONS = "prior|strength|noise|lam|nu|iterations|method|model|boundary|spacing|missing|memory"
+_OPTIONS = (
+    "prior|strength|noise|lam|nu|iterations|method|model|boundary|spacing|missing|memory"
+    "|clipping|linear"
+)
 _SPELLINGS = (
     (r", or pass missing=~.*", ""),
     (r", or see that channel_axis names.*", ", or name the picture's axes with --axes"),

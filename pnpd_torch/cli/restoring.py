@@ -7,17 +7,14 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import NDArray
 
 import pnpd_torch
 from pnpd_torch.cli import gaps
 from pnpd_torch.cli.precision import float_dtype
-from pnpd_torch.files import srgb
-from pnpd_torch.files.picture import Picture
+from pnpd_torch.files.picture import Picture, white_level
 from pnpd_torch.files.psfs.reading import MOST_CHANNELS, Psf
 from pnpd_torch.restore.errors import NothingObservedError
-
-_BRIGHTEST = 4  # of sRGB floats: highlights may pass white, but not by this much
 
 
 def _has_no_focus(planes: NDArray) -> bool:
@@ -68,12 +65,6 @@ def _is_mask(missing: object) -> bool:
     return not isinstance(missing, str | None)
 
 
-def _pointwise(function: Callable[[NDArray], NDArray], pixels: Any, dtype: DTypeLike) -> Any:
-    if isinstance(pixels, np.ndarray):
-        return function(pixels)
-    return pixels.map_blocks(function, meta=np.empty((0,) * pixels.ndim, dtype))
-
-
 def _by_channel(pixels: Any, psf: Psf, report: Callable[[str], None], **options: Any) -> Any:
     """Restore the channels along the first axis apart: two stains need not share their edges."""
     missing = options.pop("missing", None)
@@ -103,7 +94,7 @@ def _deblur(pixels: Any, picture: Picture, psf: Psf, **options: Any) -> Any:
     pixels = pixels.transpose(order)
     if _is_mask(options.get("missing")):
         options["missing"] = options["missing"].transpose(order)
-    uses_tv = options.get("model") is None and options.get("prior", "tv") == "tv"
+    uses_tv = options.get("model") is None and options.get("prior", "tv") in ("auto", "tv")
     if uses_tv and "Z" in spatial and all(picture.spacing.get(name) for name in spatial):
         options.setdefault("spacing", [picture.spacing[name] for name in spatial])
     if channel is None:
@@ -116,46 +107,29 @@ def _deblur(pixels: Any, picture: Picture, psf: Psf, **options: Any) -> Any:
     return restored.transpose(np.argsort(order).tolist())
 
 
-def _to_light(pixels: NDArray) -> NDArray:
-    if pixels.dtype.kind == "f" and _BRIGHTEST < (peak := np.fmax.reduce(pixels, None)) < np.inf:
-        raise ValueError(
-            f"--linear takes 1 for white in floats, and these reach {peak:.4g}; "
-            "divide them by their white level, or leave it out"
-        )
-    return srgb.to_linear(pixels)
-
-
 def _deblur_to_floats(pixels: Any, picture: Picture, psf: Psf, **options: Any) -> Any:
-    # A given λ or model takes the largest integer as 1, and must go on doing so.
-    white = srgb.white_level(pixels.dtype) if {"lam", "model"} & options.keys() else 1
+    # A given λ, a given solver and sRGB's curve take the largest integer as 1, and must go on so.
+    solver = isinstance(options.get("model"), pnpd_torch.Solver)
+    white = white_level(pixels.dtype) if solver or options["linear"] or "lam" in options else 1
     floats = pixels.astype(float_dtype(pixels.dtype))
     floats /= white
+    if "noise" in options:
+        options["noise"] /= white
+    if isinstance(options.get("clipping"), tuple):
+        options["clipping"] = (np.array(options["clipping"], floats.dtype) / white).tolist()
     floats = _deblur(floats, picture, psf, **options)
     floats *= white
     return floats
 
 
-def _deblur_in_light(pixels: Any, picture: Picture, psf: Psf, **options: Any) -> Any:
-    dtype = pixels.dtype
-    if picture.colour == "cmyk":
-        raise ValueError("--linear is for sRGB and grey, and this is CMYK; leave it out")
-    if "noise" in options:
-        options["noise"] /= srgb.white_level(dtype)
-    if _is_mask(options.get("missing")):
-        pixels = np.where(options["missing"], dtype.type(0), pixels)
-    light = _pointwise(_to_light, pixels, float_dtype(dtype))
-    light = _deblur(light, picture, psf, **options)
-    if picture.unrounded:
-        encode = partial(srgb.from_linear, dtype=light.dtype)
-        return _pointwise(encode, light, light.dtype) * srgb.white_level(dtype)
-    return _pointwise(partial(srgb.from_linear, dtype=dtype), light, dtype)
-
-
 def restore(picture: Picture, psf: Psf, linear: bool, **options: Any) -> Picture:
     """The restored picture, in floats if it is `unrounded`. `options` are those of `deblur`."""
     widens = picture.unrounded and picture.pixels.dtype != float_dtype(picture.pixels.dtype)
-    method = _deblur_in_light if linear else _deblur_to_floats if widens else _deblur
-    run = partial(method, picture.pixels, picture, psf)
+    if linear and picture.colour == "cmyk":
+        raise ValueError("--linear is for sRGB and grey, and this is CMYK; leave it out")
+    run = partial(
+        _deblur_to_floats if widens else _deblur, picture.pixels, picture, psf, linear=linear
+    )
     hidden = gaps.transparent(picture)
     if "missing" in options and (hidden is not None or picture.no_data is not None):
         options["missing"] = gaps.blanks(picture)

@@ -38,8 +38,21 @@ def distances(text: str) -> tuple[float, ...]:
     return tuple(map(positive, text.split(",")))
 
 
+def levels(text: str) -> str | tuple[float, float]:
+    """ "auto", or black and white, which are infinite where the sensor does not clip."""
+    if text == "auto":
+        return text
+    parts = [math.inf] if text == "off" else [number(part) for part in text.split(",")]
+    black, white = [-math.inf, *parts][-2:]
+    if len(parts) > 2 or not black < white:
+        raise ArgumentTypeError(
+            f"give auto, off, WHITE, or BLACK,WHITE in this order, not {text!r}"
+        )
+    return black, white
+
+
 def size(text: str) -> int:
-    from pnpd_torch.restore.memory import parse_memory
+    from pnpd_torch.restore.tiling.memory import parse_memory
 
     try:
         return parse_memory(text)

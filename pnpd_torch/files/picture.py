@@ -147,3 +147,7 @@ def rename_axes(picture: Picture, axes: str) -> Picture:
     is_rgb = "C" in axes and shape[axes.index("C")] == 3 and set(axes) == set("CYX")
     unsaid = "Q" in picture.axes and picture.alpha is None
     return replace(picture, axes=axes, colour="rgb" if is_rgb and unsaid else None)
+
+
+def white_level(dtype: DTypeLike) -> float:
+    return 1.0 if np.dtype(dtype).kind == "f" else float(np.iinfo(np.dtype(dtype).name).max)

@@ -1,11 +1,19 @@
 """The `--model` options of `pnpd train`: Lightning reads them from this signature and docstring."""
 
+import inspect
+from collections.abc import Mapping
 from typing import Any, Literal
 
+from pnpd_torch.files.models.container import load_model
 from pnpd_torch.files.models.settings import describe_solver
 from pnpd_torch.learning.module import DeblurModule
+from pnpd_torch.priors.layer import NAMES, Pretrained
+from pnpd_torch.priors.shipped import pretrained
 from pnpd_torch.regularizers.base import Regularizer
 from pnpd_torch.solvers.nested import NPD, NPDIT, PNPD
+from pnpd_torch.solvers.solver import Solver
+
+_WEIGHTS_RATE, _FINE_TUNING_RATE = 0.003, 1e-4
 
 
 def deblur_module(
@@ -20,7 +28,8 @@ def deblur_module(
     regularizer: Regularizer | None = None,
     learnable: list[Literal["lam", "nu", "alpha", "beta", "gamma"]] | None = None,
     learning_rate: float = 0.05,
-    weights_learning_rate: float = 0.003,
+    weights_learning_rate: float | None = None,
+    start: str | None = None,
 ) -> DeblurModule:
     """The solver to train.
 
@@ -36,8 +45,15 @@ def deblur_module(
         regularizer: TV by default, or such as pnpd_torch.FilterBank, whose weights train too.
         learnable: the parameters to train; by default all that the solver has.
         learning_rate: for the schedule, which is trained in its logarithm.
-        weights_learning_rate: for the regulariser's weights.
+        weights_learning_rate: for a regulariser's weights, by default 0.003; or for those of a
+            shipped model, by default 0.0001.
+        start: go on from "deep", "learned", "tv" or a model file, in place of a new solver.
     """
+    if start is not None:
+        model = _started(start, locals())
+        rate = _FINE_TUNING_RATE if isinstance(model, Pretrained) else _WEIGHTS_RATE
+        rate = rate if weights_learning_rate is None else weights_learning_rate
+        return DeblurModule(model, learning_rate, rate)
     options: dict[str, Any] = {
         "inner_iterations": inner_iterations,
         "extrapolate": extrapolate,
@@ -56,4 +72,17 @@ def deblur_module(
     if not list(solver.parameters()):
         raise ValueError("there is nothing to train; name a parameter in learnable, such as lam")
     describe_solver(solver)  # refuses now what could not be saved after the training
-    return DeblurModule(solver, learning_rate, weights_learning_rate)
+    rate = _WEIGHTS_RATE if weights_learning_rate is None else weights_learning_rate
+    return DeblurModule(solver, learning_rate, rate)
+
+
+def _started(start: str, given: Mapping[str, Any]) -> Solver | Pretrained:
+    """The model to go on from, which brings its own settings."""
+    allowed = {"start", "learning_rate", "weights_learning_rate", *["boundary"] * (start in NAMES)}
+    for name, parameter in inspect.signature(deblur_module).parameters.items():
+        if name not in allowed and given[name] != parameter.default:
+            raise ValueError(f"--model.{name} has no effect with --model.start; leave out one")
+    model = pretrained(start, boundary=given["boundary"]) if start in NAMES else load_model(start)
+    if not list(model.parameters()):
+        raise ValueError(f"{start} holds a fixed solver, which has nothing to train")
+    return model.requires_grad_()

@@ -2,21 +2,23 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from pnpd_torch.restore.arrays import check_array, is_lazy
-from pnpd_torch.restore.eager import restore_now
-from pnpd_torch.restore.job import Job
-from pnpd_torch.restore.layout import find_layout
-from pnpd_torch.restore.memory import parse_memory
+from pnpd_torch.priors.layer import Pretrained
+from pnpd_torch.restore.arrays import Array, check_array, is_lazy
+from pnpd_torch.restore.choosing.job import Job
+from pnpd_torch.restore.choosing.request import Levels, Request
+from pnpd_torch.restore.layout import Layout, find_layout
 from pnpd_torch.restore.missing import check_mask
-from pnpd_torch.restore.plan import Request
-from pnpd_torch.restore.psf import prepare_psf
-from pnpd_torch.restore.tiles import cut
+from pnpd_torch.restore.psf import fit_psf, prepare_psf
+from pnpd_torch.restore.tiling.eager import restore_now
+from pnpd_torch.restore.tiling.memory import parse_memory
+from pnpd_torch.restore.tiling.tiles import Tiling, cut
 from pnpd_torch.solvers.solver import Solver
 
 
@@ -24,7 +26,7 @@ def deblur(
     image: ArrayLike | Tensor,
     psf: ArrayLike | Tensor,
     channel_axis: int | None = None,
-    prior: str = "tv",
+    prior: str = "auto",
     *,
     strength: float = 1.0,
     noise: float | None = None,
@@ -32,10 +34,12 @@ def deblur(
     nu: float | None = None,
     iterations: int | None = None,
     method: str = "pnpd",
-    model: Solver | None = None,
+    model: Solver | Pretrained | None = None,
     boundary: str = "open",
     spacing: Sequence[float] | None = None,
     missing: str | ArrayLike | Tensor | None = None,
+    linear: bool = False,
+    clipping: Levels | str = "auto",
     memory: float | str | None = None,
     progress: Callable[[int, int], object] | None = None,
     report: Callable[[str], object] | None = None,
@@ -43,7 +47,7 @@ def deblur(
     """Restore a picture, a volume or a stack of them that was blurred by a known PSF.
 
     The result has the kind, shape, dtype and intensity scale of `image`. Integers are rounded and
-    saturate; floats are not clipped. It carries no gradient: for that, use a solver such as `PNPD`.
+    saturate; floats are not clipped. For gradients, use `pretrained` or a solver.
 
     Args:
         image: a NumPy array, a tensor, or a Dask array, which gives a lazy result. Apart from
@@ -52,7 +56,8 @@ def deblur(
         psf: (h, w) or (d, h, w), centred at size // 2; or one for each channel, as (1, C, h, w) or
             (1, C, d, h, w). It is scaled to sum 1.
         channel_axis: the axis of the colour channels, which are restored together.
-        prior: "tv", or "learned", which is better on photographs, slower, and only for 2D.
+        prior: "deep" is a network, and the best on photographs. "tv" is the fastest, and invents
+            no detail. "learned" lies between them. "auto" takes "deep", or "tv" for a volume.
         strength: above 1 gives a smoother result, below 1 a sharper and noisier one.
         noise: the noise's standard deviation in the units of `image`, in place of the estimate.
         lam: run the paper's solver with this fixed λ. It applies to floats as they are, and to
@@ -61,11 +66,17 @@ def deblur(
         iterations: the number of outer iterations.
         method: "pnpd", "npd" or "npdit". Like `lam`, each of `nu`, `iterations` and `method` runs
             the paper's solver in place of the shipped model; λ then follows the estimated noise.
-        model: a trained solver to run in place of `prior`. It sees the same units as `lam`.
+        model: a fine-tuned model or a trained solver, to run in place of `prior`. A solver sees
+            the same units as `lam`.
         boundary: "open" if the picture is a window on a larger scene, "periodic" if it wraps round.
         spacing: the distance between pixels along each axis of the PSF.
         missing: "nan", or a boolean array that is True where a pixel was not observed. Such pixels
             come back filled in, as do those that a NumPy masked array hides.
+        linear: `image` is under sRGB's curve, and the blur acted on its light. White is 1 for
+            floats, and their dtype's maximum for integers. `noise` is then that of the light.
+        clipping: the sensor's white level, or (black, white), in the units of `image`; None turns
+            it off. A pixel at a level says only that the light reached it. "auto" finds the
+            levels for a prior, and is off for the paper's solvers and a given one.
         memory: the working memory, besides `image` and the result, past which the work goes in
             tiles: bytes, or text such as "2GiB". The default is 512 MiB, or more if a large PSF or
             a periodic boundary needs it. With Dask it holds for each task.
@@ -83,7 +94,21 @@ def deblur(
     """
     array, kernel = check_array("image", image), prepare_psf(psf)
     layout = find_layout(array.shape, kernel.shape, channel_axis)
-    request = Request(prior, strength, noise, lam, nu, iterations, method, model, boundary, spacing)
+    kernel = fit_psf(kernel, layout.spatial, boundary == "periodic", array.ndim > 2)
+    request = Request(
+        prior,
+        strength,
+        noise,
+        lam,
+        nu,
+        iterations,
+        method,
+        model,
+        boundary,
+        spacing,
+        clipping,
+        linear,
+    )
     if request.spacing is not None and len(request.spacing) != len(layout.spatial):
         raise ValueError(
             f"spacing has {len(request.spacing)} values, but psf has {len(layout.spatial)} axes; "
@@ -96,17 +121,11 @@ def deblur(
     if isinstance(image, np.ndarray) and hasattr(image, "mask") and np.ma.is_masked(image):
         mask = np.ma.getmaskarray(image) | (False if mask is None else mask)
     job = Job(request, kernel, nan_is_missing=isinstance(missing, str))
-    tiling = cut(
-        layout.spatial,
-        kernel,
-        layout.channels * job.bytes_per_value(array),
-        None if memory is None else parse_memory(memory),
-        periodic=boundary == "periodic",
-    )
+    job, tiling = _fitted(job, array, layout, None if memory is None else parse_memory(memory))
     if not is_lazy(array):
         return restore_now(job, array, mask, layout, tiling, progress, report)
 
-    from pnpd_torch.restore.lazy import restore_later
+    from pnpd_torch.restore.tiling.lazy import restore_later
 
     if progress is not None:
         raise ValueError(
@@ -117,3 +136,14 @@ def deblur(
         tasks = math.prod(layout.stack) * math.prod(map(len, tiling))
         report(f"{tasks} tile{'s' * (tasks > 1)}; the parameters are chosen as Dask computes them")
     return restore_later(job, array, mask, layout, tiling)
+
+
+def _fitted(job: Job, image: Array, layout: Layout, memory: int | None) -> tuple[Job, Tiling]:
+    """The job with its tiles. "auto" makes do with TV where the network would not fit `memory`."""
+    request, size = job.request, job.bytes_per_pixel(image, layout.channels)
+    try:
+        return job, cut(layout.spatial, job.psf, size, memory, request.boundary == "periodic")
+    except ValueError:
+        if request.prior != "auto":
+            raise
+    return _fitted(replace(job, request=replace(request, prior="tv")), image, layout, memory)

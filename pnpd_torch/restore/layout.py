@@ -60,9 +60,6 @@ def find_layout(shape: Sequence[int], psf_shape: Sequence[int], channel_axis: ob
             "along channel_axis"
         )
     stack, spatial = others[: -len(extents)], others[-len(extents) :]
-    if any(extent > size for extent, size in zip(extents, spatial, strict=True)):
-        hint = ", or see that channel_axis names the axis of the channels" * (len(shape) > 2)
-        raise ValueError(f"psf {extents} is larger than the image {spatial}; crop the PSF{hint}")
     return Layout(axis, stack, channels, spatial)
 
 

@@ -1,8 +1,11 @@
 """The user's PSF, made ready for the solvers."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 
+from pnpd_torch.psfs.cropping import crop_psf
 from pnpd_torch.restore.arrays import check_array, to_numpy
 
 # A sum this far below that of the absolute values is a zero with rounding errors.
@@ -33,6 +36,16 @@ def prepare_psf(value: object) -> NDArray:
             "of a bright point on black"
         )
     return np.ascontiguousarray(psf / total)
+
+
+def fit_psf(psf: NDArray, shape: Sequence[int], periodic: bool, has_channels: bool) -> NDArray:
+    """What matters of a prepared PSF to a picture of this shape, which may be smaller."""
+    try:
+        fitted = crop_psf(psf, shape, periodic=periodic)
+    except ValueError as error:
+        hint = ", or see that channel_axis names the axis of the channels" * has_channels
+        raise ValueError(f"{error}{hint}") from None
+    return psf if fitted.shape == psf.shape else prepare_psf(fitted)
 
 
 def _crop(psf: NDArray) -> NDArray:

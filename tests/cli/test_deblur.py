@@ -11,7 +11,6 @@ from PIL import Image
 from scipy.io import savemat
 
 from pnpd_torch import PNPD, deblur, disk_psf, gaussian_psf, motion_psf, save_model
-from pnpd_torch.files import srgb
 
 QUICK = {"lam": 0.01, "iterations": 2}
 FLAGS = "--lam 0.01 --iterations 2"
@@ -61,8 +60,18 @@ def test_options_reach_deblur(pnpd, scene, flags, psf, options):
 def test_linear_light_is_decoded_and_encoded(pnpd, scene):
     np.save("in.npy", scene[2])
     assert pnpd("deblur in.npy --psf disk:2 --linear --noise 2.55 -o out.npy")[0] == 0
-    light = deblur(srgb.to_linear(scene[2]), disk_psf(2), -1, noise=0.01)
-    np.testing.assert_array_equal(np.load("out.npy"), srgb.from_linear(light, np.uint8))
+    expected = deblur(scene[2], disk_psf(2), -1, noise=2.55, linear=True)
+    np.testing.assert_array_equal(np.load("out.npy"), expected)
+
+
+@pytest.mark.parametrize("flags", ["", "--float", "--float --linear --lam 0.002"])
+@pytest.mark.parametrize(("level", "clipping"), [("off", None), ("200", 200), ("9,200", (9, 200))])
+def test_the_clipping_level_is_in_the_files_units(pnpd, scene, flags, level, clipping):
+    np.save("in.npy", pixels := scene[2].clip(9, 200))
+    assert pnpd(f"deblur in.npy --psf disk:2 --clipping {level} {flags} -o out.npy")[0] == 0
+    options = {"linear": True, "lam": 0.002} if "lam" in flags else {}
+    expected = deblur(pixels, disk_psf(2), -1, clipping=clipping, **options)
+    np.testing.assert_allclose(np.load("out.npy").clip(0, 255), expected, atol=0.51)
 
 
 def test_blank_pixels_are_named_and_can_be_filled(pnpd, scene):
@@ -72,7 +81,10 @@ def test_blank_pixels_are_named_and_can_be_filled(pnpd, scene):
     status, [line] = pnpd("deblur in.npy --psf disk:2 -o out.npy")
     assert status == 1
     assert "2 blank (NaN) pixels, the first at Y=3, X=4; --missing nan" in line
-    assert pnpd("deblur in.npy --psf disk:2 -o out.npy --missing nan --compare c.jpg")[0] == 0
+    assert (
+        pnpd("deblur in.npy --psf disk:2 -o out.npy --missing nan --compare c.jpg --prior tv")[0]
+        == 0
+    )
     assert np.load("out.npy")[20, 20] == pytest.approx(scene[0][20, 20, 0], abs=15)
 
 

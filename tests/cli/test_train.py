@@ -9,8 +9,9 @@ from unittest import mock
 import pytest
 import torch
 import yaml
+from torch.nn.utils import parameters_to_vector
 
-from pnpd_torch import NPD, PNPD, FilterBank, load_model
+from pnpd_torch import NPD, PNPD, FilterBank, load_model, pretrained, save_model
 from pnpd_torch.cli import main
 from pnpd_torch.learning import DeblurModule
 from tests.learning.photos import write_pairs, write_pictures
@@ -174,3 +175,27 @@ def test_bad_input_is_named_and_leaves_nothing_behind(argument, message, capsys)
     assert train(argument) != 0
     assert message in capsys.readouterr().err.splitlines()[-1]
     assert sorted(os.listdir()) == ["empty", "photos"]  # noqa: PTH208
+
+
+def fine_tune(*arguments):
+    return main(["train", *TINY[1:], PHOTOS, "--trainer.max_epochs=1", *arguments])
+
+
+def test_it_goes_on_from_a_shipped_model_and_from_the_file_that_gives():
+    assert fine_tune("--model.start=deep", "-o=first.safetensors") == 0
+    assert fine_tune("--model.start=first.safetensors", "-o=second.safetensors") == 0
+    models = pretrained("deep"), load_model("first.safetensors"), load_model("second.safetensors")
+    start, first, second = (parameters_to_vector(model.parameters()) for model in models)
+    assert 0 < (first - start).abs().max() < 1e-3
+    assert 0 < (second - first).abs().max() < 1e-3
+    assert main(["deblur", "photos", "--psf=disk:1", "--model=second.safetensors", "-o=out"]) == 0
+
+
+def test_it_goes_on_from_a_solver_and_refuses_settings_that_would_do_nothing(capsys):
+    save_model(NPD(3, learnable=True), "solver.safetensors")
+    assert fine_tune("--model.start=solver.safetensors") == 0
+    model = load_model("model.safetensors")
+    assert (type(model), model.iterations) == (NPD, 3)
+    assert (model.schedule()["lam"] != 2e-4).any()
+    assert train("--model.start=tv", "-o=other.safetensors") != 0
+    assert "--model.iterations has no effect" in capsys.readouterr().err

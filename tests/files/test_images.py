@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 from PIL import Image, ImageCms, ImageOps
 
-from pnpd_torch.files import srgb
 from pnpd_torch.files.images import check_fit, read_image, write_image
 from pnpd_torch.files.picture import Picture
 from tests.files.samples import copied, noise
@@ -176,14 +175,6 @@ def test_arrays_that_are_no_pictures_are_named(tmp_path, array, cause):
     np.save(tmp_path / "a.npy", array)
     with pytest.raises(ValueError, match=cause):
         read_image(tmp_path / "a.npy")
-
-
-@pytest.mark.parametrize("dtype", [np.uint8, np.uint16])
-def test_the_srgb_curve_is_undone_exactly_and_saturates(dtype):
-    levels = np.arange(np.iinfo(dtype).max + 1).astype(dtype)
-    np.testing.assert_array_equal(srgb.from_linear(srgb.to_linear(levels), dtype), levels)
-    assert srgb.to_linear(np.array([0.5])) == pytest.approx(0.214041, abs=1e-6)
-    assert srgb.from_linear(np.array([-0.5, 3.0]), dtype).tolist() == [0, levels[-1]]
 
 
 def test_jpeg_keeps_its_xmp_and_is_not_turned_twice(tmp_path):

@@ -10,7 +10,8 @@ from numpy.testing import assert_array_equal
 
 from pnpd_torch import deblur, disk_psf, motion_psf
 from pnpd_torch.operators.frame import open_frame
-from pnpd_torch.restore import samples, tiles
+from pnpd_torch.restore.choosing import samples
+from pnpd_torch.restore.tiling import tiles
 from tests.restore.scenes import GAUSSIAN, STREAK, colour_photograph, photograph, psnr
 
 
@@ -30,12 +31,13 @@ def in_smallest_tiles(image, psf, **options):
 @pytest.mark.parametrize(
     ("psf", "noise", "options"),
     [
-        (STREAK, 0.03, {}),
-        (GAUSSIAN, 0.002, {}),
-        (disk_psf(3).numpy(), 0.002, {}),
-        (motion_psf(9, 0).numpy(), 0.002, {}),
+        (STREAK, 0.03, {"prior": "tv"}),
+        (GAUSSIAN, 0.002, {"prior": "tv"}),
+        (disk_psf(3).numpy(), 0.002, {"prior": "tv"}),
+        (motion_psf(9, 0).numpy(), 0.002, {"prior": "tv"}),
         (STREAK, 0.01, {"lam": 0.01, "nu": 0.1, "iterations": 20}),
         (STREAK, 0.01, {"prior": "learned"}),
+        (STREAK, 0.01, {"prior": "deep"}),
     ],
 )
 def test_tiles_agree_with_the_whole_and_leave_no_seam(psf, noise, options):
@@ -50,13 +52,16 @@ def test_tiles_agree_with_the_whole_and_leave_no_seam(psf, noise, options):
 
 def test_all_tiles_share_one_noise_estimate_and_one_scale():
     observed = photograph((48, 300))[1] * np.geomspace(0.05, 1, 300)
-    assert psnr(in_smallest_tiles(observed, STREAK), deblur(observed, STREAK)) > 60
+    assert (
+        psnr(in_smallest_tiles(observed, STREAK, prior="tv"), deblur(observed, STREAK, prior="tv"))
+        > 60
+    )
 
 
 def test_a_colour_tensor_with_missing_pixels_goes_in_tiles():
     truth, observed = colour_photograph((24, 260))
     observed[np.random.default_rng(0).uniform(size=observed.shape) < 0.02] = np.nan
-    image, options = torch.tensor(observed), {"channel_axis": -1, "missing": "nan"}
+    image, options = torch.tensor(observed), {"channel_axis": -1, "missing": "nan", "prior": "tv"}
     whole, tiled = deblur(image, STREAK, **options), in_smallest_tiles(image, STREAK, **options)
     assert psnr(tiled.numpy(), truth) == pytest.approx(psnr(whole.numpy(), truth), abs=0.05)
 
@@ -72,7 +77,7 @@ def test_a_periodic_boundary_is_never_tiled(monkeypatch):
     observed = photograph((40, 200))[1]
     with pytest.raises(ValueError, match=r"periodic.*cannot work in tiles"):
         deblur(observed, STREAK, boundary="periodic", memory="100kB")
-    memory = least_memory(observed, STREAK, boundary="periodic")
+    memory = least_memory(observed, STREAK, boundary="periodic", prior="deep")
     expected = deblur(observed, STREAK, boundary="periodic", memory=memory)
     monkeypatch.setattr(tiles, "DEFAULT_MEMORY", 1)
     assert_array_equal(deblur(observed, STREAK, boundary="periodic"), expected)

@@ -16,8 +16,14 @@ from dask.system import CPU_COUNT
 
 from pnpd_torch.files.damage import naming_damage
 from pnpd_torch.files.formats import is_store
-from pnpd_torch.files.picture import UNIT_NAMES, Picture, check_size, from_array, with_alpha
-from pnpd_torch.files.srgb import white_level
+from pnpd_torch.files.picture import (
+    UNIT_NAMES,
+    Picture,
+    check_size,
+    from_array,
+    white_level,
+    with_alpha,
+)
 
 _AXIS_TYPES = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
 _LETTERS = {"time": "T", "channel": "C"} | {name.lower(): name for name in _AXIS_TYPES}

@@ -1,4 +1,4 @@
-"""A solver in one safetensors file, with its settings as metadata and no pickle.
+"""A model in one safetensors file, with its settings as metadata and no pickle.
 
 docs/training.md describes the format. A change to it needs a new `_VERSION`, and the old versions
 must still load.
@@ -16,31 +16,48 @@ import torch
 from torch import Tensor
 
 from pnpd_torch.files.atomic import atomic_write
+from pnpd_torch.files.models.layers import build_layer, describe_layer
 from pnpd_torch.files.models.settings import build_solver, describe_solver
+from pnpd_torch.priors.layer import Pretrained
 from pnpd_torch.solvers.solver import Solver
 
-_VERSION = 1
+_VERSION = 2
 # One entry, because safetensors writes several in an order that changes from run to run.
 _KEY = "pnpd-torch"
 
 
-def save_model(solver: Solver, path: str | os.PathLike[str], *, force: bool = False) -> None:
-    """Write a built-in solver with built-in regularisers to `path`, for `load_model`.
+def save_model(
+    solver: Solver | Pretrained, path: str | os.PathLike[str], *, force: bool = False
+) -> None:
+    """Write a `pretrained` layer, or a built-in solver with built-in regularisers, to `path`.
 
     An existing file is replaced only with `force`.
 
     Raises:
         ValueError: for a solver that holds other code, such as a `Denoiser`'s network.
     """
-    settings, tensors = describe_solver(solver)
-    header = {"format_version": _VERSION, "solver": settings, "sha256": _digest(settings, tensors)}
+    settings, tensors = (
+        describe_layer(solver) if isinstance(solver, Pretrained) else describe_solver(solver)
+    )
+    header = {
+        "format_version": _oldest_version(settings),
+        "solver": settings,
+        "sha256": _digest(settings, tensors),
+    }
     content = safetensors.torch.save(tensors, {_KEY: json.dumps(header, allow_nan=False)})
     with atomic_write(path, force=force) as temporary:
         temporary.write_bytes(content)
 
 
-def load_model(path: str | os.PathLike[str]) -> Solver:
-    """The solver that `save_model` or `pnpd train` wrote, on the CPU.
+def _oldest_version(settings: Mapping[str, Any]) -> int:
+    """The first version that can hold these settings, so that older releases read what they can."""
+    kinds = {entry["kind"] for entry in settings.get("regularizers", ())}
+    fused_bounds = "Bounds" in kinds and settings.get("backend") == "fused"
+    return 2 if "pretrained" in settings or "Hessian" in kinds or fused_bounds else 1
+
+
+def load_model(path: str | os.PathLike[str]) -> Solver | Pretrained:
+    """The solver or layer that `save_model` or `pnpd train` wrote, on the CPU.
 
     It is ready for use: no parameter asks for a gradient until you call `requires_grad_()`.
 
@@ -60,7 +77,8 @@ def load_model(path: str | os.PathLike[str]) -> Solver:
     if header.get("sha256") != _digest(header.get("solver"), tensors):
         raise _damaged(path, "its checksum does not match")
     try:
-        return build_solver(header["solver"], tensors).requires_grad_(False)
+        build = build_layer if version > 1 and "pretrained" in header["solver"] else build_solver
+        return build(header["solver"], tensors).requires_grad_(False)
     except (AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
         reason = f"{error} is missing or unknown" if isinstance(error, KeyError) else str(error)
         raise _damaged(path, f"its settings make no solver: {' '.join(reason.split())}") from error

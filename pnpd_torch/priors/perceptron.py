@@ -1,13 +1,7 @@
-"""The small networks behind the automatic choices, and the files that hold their weights."""
+"""The small network behind the automatic choices."""
 
-from importlib import resources
-from typing import TypeVar
-
-import safetensors.torch
 import torch
 from torch import Tensor, nn
-
-Network = TypeVar("Network", bound=nn.Module)
 
 
 class Perceptron(nn.Module):
@@ -39,13 +33,3 @@ class Perceptron(nn.Module):
     def forward(self, inputs: Tensor) -> Tensor:
         standard = (inputs.clamp(self.lowest, self.highest) - self.centre) / self.spread
         return self.head(torch.cat([standard, self.layers(standard)], dim=-1))
-
-
-def load_shipped(name: str, kind: type[Network], *arguments: object) -> Network:
-    """Build a network with the weights that ship with the package, in float32 on the CPU."""
-    stored = (resources.files(__package__) / "weights" / f"{name}.safetensors").read_bytes()
-    # Building draws random numbers, which must not shift the user's own.
-    with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
-        network = kind(*arguments)
-        network.load_state_dict(safetensors.torch.load(stored), assign=True)
-    return network.requires_grad_(False)

@@ -9,10 +9,10 @@ import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
-from pnpd_torch.restore.job import Job
+from pnpd_torch.restore.choosing.job import Job
+from pnpd_torch.restore.choosing.samples import sample_windows
 from pnpd_torch.restore.layout import Layout
-from pnpd_torch.restore.samples import sample_windows
-from pnpd_torch.restore.tiles import Tiling
+from pnpd_torch.restore.tiling.tiles import Tiling
 
 
 def restore_later(

@@ -7,11 +7,11 @@ import numpy as np
 
 from pnpd_torch.restore import arrays
 from pnpd_torch.restore.arrays import Array
-from pnpd_torch.restore.job import Job
+from pnpd_torch.restore.choosing.job import Job
+from pnpd_torch.restore.choosing.samples import sample_windows
 from pnpd_torch.restore.layout import Layout
 from pnpd_torch.restore.missing import count_unusable, read, refuse_unusable
-from pnpd_torch.restore.samples import sample_windows
-from pnpd_torch.restore.tiles import Tiling, tiles_of
+from pnpd_torch.restore.tiling.tiles import Tiling, tiles_of
 
 
 def restore_now(

@@ -8,12 +8,16 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from pnpd_torch.priors.shipped import shipped
 from pnpd_torch.restore import arrays
 from pnpd_torch.restore.arrays import Array
+from pnpd_torch.restore.choosing.choice import choose
+from pnpd_torch.restore.choosing.plans import ModelPlan, Plan
+from pnpd_torch.restore.choosing.request import Request
 from pnpd_torch.restore.errors import NothingObservedError
 from pnpd_torch.restore.missing import count_unusable, read, refuse_unusable
-from pnpd_torch.restore.plan import Plan, Request, choose
-from pnpd_torch.restore.statistics import measure
+from pnpd_torch.solvers.problem import check_clipping
+from pnpd_torch.solvers.solver import Solver
 
 # An offset this many times the signal takes a third of float32's digits.
 _LARGE_OFFSET = 256
@@ -58,10 +62,21 @@ class Restorer:
     plan: Plan
     units: Units
     nan_is_missing: bool
+    levels: tuple[float, float]
+    """Black and white, in the `units`; infinite where the sensor does not clip."""
+    ceiling: float
+    """The largest integer of the picture's type, if that is to count as white too."""
 
     def describe(self) -> str:
-        scale = self.units.scale
-        return self.plan.summary + f" (intensities in units of {scale:.4g})" * (scale != 1)
+        scale, named = self.units.scale, zip(("black", "white"), self.levels, strict=True)
+        clipping = "".join(
+            f", clipping {name} at {level * scale + self.units.offset:g}"
+            for name, level in named
+            if math.isfinite(level)
+        )
+        return (
+            self.plan.summary + f" (intensities in units of {scale:.4g})" * (scale != 1) + clipping
+        )
 
     @torch.no_grad()
     def restore(
@@ -74,8 +89,13 @@ class Restorer:
     ) -> None:
         """Restore a tile of (C, *spatial), and write its `kept` part into `target`."""
         values, missing = _read_usable(tile, mask, self.nan_is_missing)
-        dtype, values = values.dtype, self.units.enter(values)
-        restored = self.plan(values[None], None if missing is None else missing[None], callback)
+        dtype, (black, white) = values.dtype, self.levels
+        white = min(white, float(self.units.enter(values.new_tensor(self.ceiling))))
+        values = self.units.enter(values)
+        low, high = values.aminmax()
+        reached = (black, white) if low <= black or high >= white else None
+        gaps = None if missing is None else missing[None]
+        restored = self.plan(values[None], gaps, reached, callback)
         arrays.store(self.units.leave(restored[0][:, *kept], dtype), target)
 
 
@@ -87,24 +107,18 @@ class Job:
     psf: NDArray
     nan_is_missing: bool
 
-    @property
-    def _explicit(self) -> bool:
-        """Whether the user's own numbers apply, so that the units and precision must stay."""
-        return self.request.lam is not None or self.request.model is not None
-
-    def bytes_per_value(self, image: Array) -> int:
-        wide = self._explicit and arrays.exact_dtype(image) == torch.float64
-        return self.request.bytes_per_value(self.psf.ndim - 2) * (2 if wide else 1)
+    def bytes_per_pixel(self, image: Array, channels: int) -> int:
+        wide = self.request.keeps_units and arrays.exact_dtype(image) == torch.float64
+        return self.request.bytes_per_pixel(self.psf.ndim - 2, channels) * (2 if wide else 1)
 
     @torch.no_grad()
     def prepare(self, samples: Sequence[Array], masks: Sequence[Array | None]) -> Restorer:
         """Choose for the picture from which these samples of (C, *spatial) were taken."""
         patches, missing = self._stack(samples, masks)
-        if self._explicit:
-            units = Units(patches.dtype)
-        else:
-            units = Units.for_float32(patches if missing is None else patches[~missing])
-        request = self.request
+        request, known = self.request, patches if missing is None else patches[~missing]
+        units = Units(patches.dtype) if request.keeps_units else Units.for_float32(known)
+        if request.linear:  # the curve needs to know where black and white are
+            units = Units(units.dtype)
         if request.noise is not None and units.scale != 1:
             request = replace(request, noise=request.noise / units.scale)
         patches = units.enter(patches)
@@ -112,8 +126,28 @@ class Job:
             patches.masked_fill_(missing, 0)
         psf = torch.tensor(self.psf, dtype=patches.dtype, device=patches.device)
         unit = 1 if arrays.is_float(samples[0]) else arrays.integer_range(samples[0])[1]
-        plan = choose(request, measure(patches, psf, missing), psf, float(unit))
-        return Restorer(plan, units, self.nan_is_missing)
+        plan = choose(request, patches, missing, psf, float(unit))
+        with torch.autocast("cpu", enabled=False):
+            levels = self._levels(patches, psf, missing, units)
+        # The samples of a large picture may have missed its few lamps.
+        unseen = request.clipping == "auto" and isinstance(plan, ModelPlan) and known.max() < unit
+        ceiling = unit if unseen and not arrays.is_float(samples[0]) else math.inf
+        return Restorer(plan, units, self.nan_is_missing, levels, ceiling)
+
+    def _levels(
+        self, patches: Tensor, psf: Tensor, missing: Tensor | None, units: Units
+    ) -> tuple[float, float]:
+        """In the `units` of the patches."""
+        request = self.request
+        if not isinstance(request.clipping, str):
+            given = torch.tensor(
+                check_clipping(request.clipping), dtype=torch.float64, device="cpu"
+            )
+            black, white = units.enter(given).tolist()
+            return black, white
+        if request.fixed or isinstance(request.model, Solver):
+            return -math.inf, math.inf
+        return shipped("tv", patches.device).find_levels(patches, psf, missing)
 
     def _stack(
         self, samples: Sequence[Array], masks: Sequence[Array | None]

@@ -9,24 +9,28 @@ from scipy import ndimage
 from skimage import data
 
 from benchmarks.pictures import photograph, psnr
-from benchmarks.robustness import oddities
-from pnpd_torch import deblur, disk_psf, gaussian_psf, motion_psf
-from pnpd_torch.restore.statistics import measure
+from benchmarks.robustness import oddities, stripes
+from pnpd_torch import deblur, disk_psf, gaussian_psf, motion_psf, pretrained
+from pnpd_torch.learning.random_psfs import random_psf
+from pnpd_torch.priors import deep
 from tests.restore import scenes
 
 CAMERA = data.camera()[70:230, 160:320] / 255
 MOTION = motion_psf(11, 30).numpy()
-each_prior = pytest.mark.parametrize("prior", ["tv", "learned"])
+each_prior = pytest.mark.parametrize("prior", ["tv", "learned", "deep"])
 
 
 def case(psf=MOTION, noise=0.01, scene=CAMERA):
     return photograph(scene, psf, noise, np.random.default_rng(0))
 
 
-def test_the_weights_are_under_200_kb_together():
-    files = list((resources.files("pnpd_torch.restore") / "weights").iterdir())
-    assert len(files) == 3
-    assert sum(len(file.read_bytes()) for file in files) < 200_000
+def test_the_weights_are_under_4_mb_together_and_all_but_the_network_under_200_kb():
+    files = (resources.files("pnpd_torch.priors") / "weights").iterdir()
+    sizes = {file.name: len(file.read_bytes()) for file in files}
+    assert sum(sizes.values()) < 4_000_000
+    del sizes["deep.safetensors"]
+    assert len(sizes) == 3
+    assert sum(sizes.values()) < 200_000
 
 
 @pytest.mark.parametrize("noise", [0.005, 0.02, 0.08])
@@ -35,7 +39,8 @@ def test_the_weights_are_under_200_kb_together():
 )
 def test_the_noise_is_estimated_within_15_percent(psf, noise):
     _, observed = case(psf, noise, 0.2 + 0.6 * CAMERA)
-    statistics = measure(torch.tensor(observed)[None, None], torch.as_tensor(psf)[None, None], None)
+    pair = (torch.as_tensor(each)[None, None] for each in (observed, psf))
+    statistics = pretrained("tv").requires_grad_(False).measure(*pair, None)
     assert statistics.noise == pytest.approx(noise, rel=0.15)
 
 
@@ -47,11 +52,12 @@ def test_on_average_tv_keeps_up_with_a_grid_search_and_the_learned_prior_beats_i
         grid = np.geomspace(0.1, 3, 10) * noise
         best = max(psnr(deblur(observed, psf, lam=lam, iterations=30), truth) for lam in grid)
         gains.append(
-            [psnr(deblur(observed, psf, prior=p), truth) - best for p in ("tv", "learned")]
+            [psnr(deblur(observed, psf, prior=p), truth) - best for p in ("tv", "learned", "deep")]
         )
-    tv, learned = np.mean(gains, axis=0)
+    tv, learned, network = np.mean(gains, axis=0)
     assert tv > -0.3
     assert learned > 0.2
+    assert network > learned + 0.2
 
 
 @each_prior
@@ -104,7 +110,8 @@ def test_coupled_colour_beats_channel_by_channel(prior):
 
 
 @each_prior
-def test_the_result_follows_the_scale_of_the_input(prior):
+def test_the_result_follows_the_scale_of_the_input(prior, monkeypatch):
+    monkeypatch.setattr(deep, "has_bfloat16", lambda: False)  # which turns last bits into more
     _, observed = case(scene=CAMERA[:64, :64])
     plain = deblur(observed, MOTION, prior=prior)
     for factor in (1e-6, 1e6):
@@ -151,6 +158,59 @@ def test_autocast_changes_nothing(prior):
 
 def test_faulty_files_and_pictures_that_are_no_photographs_come_back_better():
     for name, (truth, observed, psf) in oddities(128):
-        for prior in ("tv", "learned"):
+        for prior in ("tv", "learned", "deep"):
             restored = deblur(observed, psf, prior=prior)
             assert psnr(restored, truth) > min(psnr(observed, truth), 40), (name, prior)
+
+
+@each_prior
+def test_bars_along_a_motion_blur_come_back_no_worse(prior):
+    for name, (truth, observed, psf) in stripes(128):
+        assert psnr(deblur(observed, psf, prior=prior), truth) > psnr(observed, truth), name
+
+
+@each_prior
+def test_a_psf_as_a_blind_method_delivers_it_costs_little(prior):
+    rng = np.random.default_rng(3)
+    psf = random_psf("shake", 19, rng).numpy()
+    truth, observed = case(psf, 0.003)
+    rough = ndimage.gaussian_filter(psf, 0.7)
+    rough *= rough > 0.05 * rough.max()
+    assert psnr(deblur(observed, rough, prior=prior), truth) > psnr(observed, truth) + 5
+
+
+@pytest.mark.skipif(not deep.has_bfloat16(), reason="this processor has no bfloat16")
+def test_bfloat16_scores_as_float32_does(monkeypatch):
+    truth, observed = case()
+    fast = deblur(observed, MOTION)
+    monkeypatch.setattr(deep, "has_bfloat16", lambda: False)
+    exact = deblur(observed, MOTION)
+    assert not np.array_equal(fast, exact)
+    assert psnr(fast, truth) == pytest.approx(psnr(exact, truth), abs=0.02)
+
+
+def test_faint_detail_on_a_bright_ground_keeps_its_16_bits():
+    truth, observed = case(noise=0.005)
+    plain = deblur(observed, MOTION, clipping=None)
+    # One step of bfloat16 is 256 levels here, which is the picture's whole contrast.
+    lifted = deblur(np.round(60000 + 255 * observed).astype(np.uint16), MOTION, clipping=None)
+    assert psnr((lifted - 60000.0) / 255, truth) > psnr(plain, truth) - 0.05
+
+
+def test_auto_takes_the_network_for_a_picture_and_tv_for_a_volume_and_says_so():
+    lines, (_, observed) = [], case(scene=CAMERA[:48, :48])
+    automatic = deblur(observed, MOTION, report=lines.append)
+    np.testing.assert_array_equal(automatic, deblur(observed, MOTION, prior="deep"))
+    deblur(np.stack([observed] * 4), np.ones((3, 3, 3)), report=lines.append)
+    deblur(observed, MOTION, spacing=(1, 2), report=lines.append)
+    deblur(observed, MOTION, boundary="periodic", memory=100 * observed.size, report=lines.append)
+    named = ["the deep prior", "with TV", "the tv prior", "the tv prior"]
+    assert [name in line for name, line in zip(named, lines, strict=True)] == [True] * 4
+
+
+@each_prior
+def test_scattered_missing_pixels_cost_little(prior):
+    truth, observed = case(scene=CAMERA[:96, :96])
+    gaps = np.random.default_rng(1).random(observed.shape) < 0.03
+    filled = deblur(np.where(gaps, np.nan, observed), MOTION, prior=prior, missing="nan")
+    assert psnr(filled, truth) > psnr(deblur(observed, MOTION, prior=prior), truth) - 0.7

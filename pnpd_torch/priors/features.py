@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from pnpd_torch.operators.convolution import transfer_function
+from pnpd_torch.tracking import is_readable
 
 PICTURE_FEATURES = 35
 PSF_FEATURES = 6
@@ -47,14 +48,16 @@ def without_hot_pixels(pieces: Tensor) -> Tensor:
     if min(pieces.shape[1:]) < 3:
         return pieces
     near = (slice(None, -2), slice(1, -1), slice(2, None))
-    ring = [pieces[:, rows, columns] for rows in near for columns in near]
+    padded = functional.pad(pieces, [1] * 4, mode="reflect")
+    ring = [padded[:, rows, columns] for rows in near for columns in near]
     centre = ring.pop(4)
     low, high = reduce(torch.minimum, ring), reduce(torch.maximum, ring)
     levelled = centre.clamp(low, high)
     hot = (centre - levelled).abs_() > (high - low).mul_(4)
-    if not 0 < hot.sum() < 0.002 * hot.numel():
+    if is_readable(hot) and not hot.any():
         return pieces
-    return pieces - functional.pad((centre - levelled) * hot, [1] * 4)
+    hot = hot & (hot.count_nonzero() < 0.002 * hot.numel())
+    return pieces - (centre - levelled) * hot
 
 
 def _power(psf: Tensor, side: int) -> Tensor:
@@ -70,7 +73,7 @@ def psf_features(psf: Tensor) -> Tensor:
     power = _power(psf, _SEGMENT if psf.ndim == 4 else _SEGMENT // 4)
     passed = [(power / (power + threshold)).mean() for threshold in (1e-1, 1e-2, 1e-3, 1e-4)]
     light = psf.abs().sum(dim=(0, 1))
-    variance = torch.ones((), device=psf.device)
+    variance = psf.new_ones(())
     for axis, extent in enumerate(light.shape):
         profile = light.movedim(axis, 0).reshape(extent, -1).sum(dim=1) / light.sum()
         places = torch.arange(extent, device=psf.device)
@@ -79,6 +82,7 @@ def psf_features(psf: Tensor) -> Tensor:
 
 
 @cache
+@torch.inference_mode(False)
 def _frequencies() -> tuple[Tensor, Tensor]:
     """The radius of each frequency of a segment, and a row for each band that marks its own."""
     down = torch.fft.fftfreq(_SEGMENT, dtype=torch.float32, device="cpu")
@@ -94,7 +98,7 @@ def _spectral(pieces: Tensor, psf: Tensor) -> Tensor:
     noise, or shows that the PSF is wrong.
     """
     down, across = (
-        torch.hann_window(side + 2, periodic=False, dtype=pieces.dtype, device="cpu")[1:-1]
+        torch.hann_window(side + 2, periodic=False, dtype=pieces.dtype, device=pieces.device)[1:-1]
         for side in pieces.shape[1:]
     )
     window = torch.outer(down / down.norm(), across / across.norm())
@@ -108,7 +112,7 @@ def _spectral(pieces: Tensor, psf: Tensor) -> Tensor:
     padded = functional.pad(blur, [1, 1], mode="reflect")
     blur = ((4 * blur + padded[:, 2:] + padded[:, :-2]) / 6).flatten() + _FLOOR
 
-    radius, bands = _frequencies()
+    radius, bands = (table.to(pieces) for table in _frequencies())
     expected = (blur + 1e-6) / (radius**3 + _FLOOR)
     quiet = torch.sigmoid(4 * (expected.kthvalue(len(blur) // 5).values / expected).log())
     dips = bands / (blur + 0.02 * (bands @ blur / bands.sum(dim=1))[:, None]) ** 2
@@ -121,13 +125,13 @@ def _spatial(pieces: Tensor) -> Tensor:
     """How evenly the finest detail is spread, and the size of the differences at two scales."""
     padding = [width for side in pieces.shape[:0:-1] for width in (0, max(16 - side, 0))]
     pieces = functional.pad(pieces[:, None], padding, mode="replicate")
-    finest = pieces.diff(2, dim=2).diff(2, dim=3).square_()
+    finest = pieces.diff(2, dim=2).diff(2, dim=3).square()
     blocks = (functional.avg_pool2d(finest, 7).flatten() / 36).sort().values
     features = [blocks[int(share * len(blocks))] for share in (0.1, 0.5, 0.9)] + [blocks.mean()]
     for factor in (2, 3):
         pieces = functional.avg_pool2d(pieces, factor)
         squared = pieces.diff(dim=2)[..., 1:].square() + pieces.diff(dim=3)[..., 1:, :].square()
-        features += [squared.mean(), squared.sqrt().mean().square()]
+        features += [squared.mean(), (squared + _FLOOR**2).sqrt().mean().square()]
     return torch.stack([*features, squared.median()])
 
 

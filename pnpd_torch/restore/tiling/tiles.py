@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pnpd_torch.operators.frame import open_frame
-from pnpd_torch.restore.memory import format_memory
+from pnpd_torch.restore.tiling.memory import format_memory
 
 # It keeps the images of a TV tile under 32 MiB. Past that, glibc maps fresh pages for each new one.
 DEFAULT_MEMORY = 512 * 2**20

@@ -1,0 +1,143 @@
+"""The prior "deep": unrolled PNPD whose prox is a small network."""
+
+import math
+from collections.abc import Sequence
+from functools import cache
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from pnpd_torch.batches import select
+from pnpd_torch.iteration.inertia import Inertia
+from pnpd_torch.iteration.prox import Outcome, Prox
+from pnpd_torch.iteration.state import Carried, Iterate, Settings
+from pnpd_torch.iteration.step import Parts
+from pnpd_torch.operators.clipped_blur import ClippedBlur
+from pnpd_torch.operators.data_term import DataTerm
+from pnpd_torch.operators.masked_blur import MaskedBlur
+from pnpd_torch.operators.preconditioner import Preconditioner
+from pnpd_torch.priors.conditions import CONDITIONS, Rule
+from pnpd_torch.priors.denoising import CUES, Denoising, Guidance
+from pnpd_torch.priors.perceptron import Perceptron
+from pnpd_torch.priors.settling import settle, warm_up
+from pnpd_torch.priors.unrolling import Prior, Run, Task
+from pnpd_torch.regularizers.tv import TV
+
+NETWORK_STEPS = 5
+
+
+@cache
+def has_bfloat16() -> bool:
+    """Whether the processor multiplies bfloat16 itself. An older torch cannot tell."""
+    found: dict[str, object] = getattr(torch.cpu, "get_capabilities", dict)()
+    return bool(found.get("avx512_bf16") or found.get("amx_bf16"))
+
+
+def usual_error(conditions: Tensor) -> Tensor:
+    """About the error that is left in a restored picture of variance 1."""
+    noise, misfit, _, gradient = conditions[..., :4].exp().unbind(-1)
+    return gradient * torch.hypot(noise, 0.3 * misfit).clamp(min=0.005).sqrt()
+
+
+def _padded(image: Tensor) -> Tensor:
+    """To sides that are multiples of 4."""
+    below, right = (-side % 4 for side in image.shape[2:])
+    return (
+        functional.pad(image, [0, right, 0, below], mode="replicate") if below or right else image
+    )
+
+
+def _doubts(data: DataTerm) -> Tensor:
+    """The share of each pixel's light that was clipped (negative for black), and that was lost."""
+    start = data.start
+    maps = [start.new_zeros(start.shape[0], 1, *start.shape[2:])] * 2
+    if isinstance(data, MaskedBlur):
+
+        def backprojected(marks: Tensor) -> Tensor:
+            return data.filters.correction(marks, -1.0, Preconditioner()).mean(1, keepdim=True)
+
+        maps[1] = backprojected((~data.known).to(start).expand_as(start))
+        if isinstance(data, ClippedBlur):
+            maps[0] = backprojected(data.blown.to(start) - data.crushed.to(start))
+    return torch.cat([functional.avg_pool2d(_padded(each), 2) for each in maps], dim=1)
+
+
+class NetworkProx(Prox):
+    """It hands its features to the next iteration, as TV hands on its dual.
+
+    After the last network comes a step without a prox. Where there is little noise, that one
+    gives back in float32 all that the data holds.
+    """
+
+    def __init__(self, network: Denoising, guidance: Sequence[Guidance], data: DataTerm) -> None:
+        self.network, self.guidance, self.doubts = network, guidance, _doubts(data)
+
+    def init(self, start: Tensor, settings: Settings) -> Carried:
+        fast = start.is_cpu and start.dtype == torch.float32 and has_bfloat16()
+        shape = (start.shape[0], *self.doubts.shape[2:])
+        zeros = [
+            start.new_zeros(*shape, width, dtype=torch.bfloat16 if fast else start.dtype)
+            for width in self.network.widths(start.shape[1])
+        ]
+        return tuple(each.permute(0, 3, 1, 2) for each in zeros)
+
+    def __call__(
+        self, half: Tensor, extrapolated: Tensor, iterate: Iterate, settings: Settings
+    ) -> Outcome:
+        n, (height, width) = settings.n, half.shape[2:]
+        if n == len(self.guidance):
+            return Outcome.of(half, iterate)
+        views = _padded(half), _padded(half - extrapolated), self.doubts
+        image, features = self.network(n, *views, iterate.carried, self.guidance[n])
+        return Outcome.of(image[..., :height, :width], iterate, *features)
+
+
+class DeepPrior(Prior):
+    """For grey or RGB. A perceptron gives each iteration its ν, α and γ, and the network cues."""
+
+    iterations = NETWORK_STEPS + 1
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.network = Perceptron(CONDITIONS, 48, 5 * (NETWORK_STEPS + 2) + CUES * NETWORK_STEPS)
+        self.denoising = Denoising(NETWORK_STEPS)
+
+    def _choices(
+        self, conditions: Tensor, like: Tensor
+    ) -> tuple[dict[str, Tensor], list[Guidance]]:
+        outputs, cues = self.network(conditions).tensor_split([5 * (NETWORK_STEPS + 2)], dim=-1)
+        outputs = outputs.unflatten(-1, (5, -1))
+        shifts = (outputs[..., :1] + outputs[..., 1:]).clamp(-8, 8).unbind(-2)
+        nu = Rule.of_thumb(conditions).nu[:, None] * cues.new_tensor([1] * NETWORK_STEPS + [30])
+        columns = {
+            "nu": (nu * shifts[0].exp()).clamp(min=1e-6),
+            "alpha": 3 * (shifts[1] - math.log(2)).sigmoid(),
+            "gamma": (shifts[2] - 1.5).sigmoid(),
+            "lam": torch.zeros_like(nu),
+            "beta": torch.zeros_like(nu),
+        }
+        units = usual_error(conditions)[:, None] * shifts[3].exp()
+        tables = units, cues.unflatten(-1, (NETWORK_STEPS, -1)), shifts[4].sigmoid()
+        return columns, [
+            Guidance(*(t[:, n].to(like) for t in tables)) for n in range(NETWORK_STEPS)
+        ]
+
+    def _start(self, task: Task) -> Tensor:
+        # The conditions are those of the channels' mean, which has less noise than a channel.
+        lights, weight = task.lights, 0.7 if task.observation.observed.shape[1] == 1 else 1.4
+        if lights is None:
+            return warm_up(task, weight)
+        settled = settle(task, lights, weight)
+        if lights.present.all():
+            return settled
+        return select(lights.present, settled, warm_up(task, weight))
+
+    def forward(self, task: Task) -> Tensor:
+        start = self._start(task)
+        columns, guidance = self._choices(task.conditions, start)
+        # The parts are picked as for TV, and the network takes the place of its prox.
+        run = Run.of(task, columns, TV(), 1, start, *self.denoising.parameters())
+        data = run.parts.data
+        parts = Parts(Inertia(False), data, NetworkProx(self.denoising, guidance, data))
+        return run._replace(parts=parts).from_start(start, task.tick)

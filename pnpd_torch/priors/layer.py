@@ -1,0 +1,151 @@
+"""A shipped model as a layer: its estimator and its prior."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from pnpd_torch.operators.frame import centred_window
+from pnpd_torch.priors.clipping import find_levels
+from pnpd_torch.priors.conditions import conditions
+from pnpd_torch.priors.deep import DeepPrior
+from pnpd_torch.priors.features import psf_features
+from pnpd_torch.priors.reading import Reading, by_channel, standardised
+from pnpd_torch.priors.scheduled import ScheduledPrior
+from pnpd_torch.priors.settling import find_lights, kept_white
+from pnpd_torch.priors.statistics import Estimator, Statistics
+from pnpd_torch.priors.unrolling import Prior, Task
+from pnpd_torch.regularizers.filters import FilterBank
+from pnpd_torch.solvers.driver import Tick
+from pnpd_torch.solvers.problem import Clipping, Observation, observe
+from pnpd_torch.tracking import is_readable
+from pnpd_torch.validation import check_choice, check_number
+
+NAMES = ("tv", "learned", "deep")
+
+
+class Pretrained(nn.Module):
+    """The layer that `pretrained` and `load_model` give for a shipped or fine-tuned model."""
+
+    def __init__(self, name: str, boundary: str = "open") -> None:
+        super().__init__()
+        self.name = check_choice("name", name, NAMES)
+        self.boundary = check_choice("boundary", boundary, ("open", "periodic"))
+        # Building draws random numbers, which must not shift the user's own.
+        with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
+            self.estimator = Estimator()
+            bank = FilterBank(coupled=True) if name == "learned" else None
+            self.prior: Prior = DeepPrior() if name == "deep" else ScheduledPrior(bank)
+
+    def extra_repr(self) -> str:
+        return f"{self.name!r}, boundary={self.boundary!r}"
+
+    def measure(self, patches: Tensor, psf: Tensor, missing: Tensor | None) -> Statistics:
+        """Of one picture, from (N, C, H, W) patches. The deep prior reads RGB's brightness."""
+        if self.name == "deep" and patches.shape[1] == 3:
+            missing = None if missing is None else missing.any(dim=1, keepdim=True)
+            if missing is None or not missing.all():
+                brightness = self.estimator.measure(patches.mean(dim=1, keepdim=True), psf, missing)
+                return brightness._replace(lowest=patches.detach().amin(), averaged=3)
+        return self.estimator.measure(patches, psf, missing)
+
+    def read(
+        self, statistics: Statistics, psf: Tensor, noise: float | None, strength: float
+    ) -> Reading:
+        """For one picture, as a batch of one."""
+        levels = statistics.assuming(noise, strength)
+        features = psf_features(psf.to(levels))
+        floor = statistics.lowest.clamp(max=0)
+        parts = conditions(levels, features), statistics.offset, statistics.scale, floor
+        return Reading(*(part[None] for part in parts))
+
+    def find_levels(
+        self, patches: Tensor, psf: Tensor, missing: Tensor | None
+    ) -> tuple[float, float]:
+        """Black and white of one picture; infinite where nothing is clipped."""
+
+        def read() -> Reading:
+            return self.read(self.estimator.measure(patches, psf, missing), psf, None, 1.0)
+
+        return find_levels(patches, psf, missing, read)
+
+    def restore(
+        self,
+        observation: Observation,
+        reading: Reading,
+        spacing: Sequence[float] | None = None,
+        tick: Tick = None,
+    ) -> Tensor:
+        """(B, C, H, W), in the observation's units."""
+        observed, standard = observation.observed, standardised(observation, reading)
+        given, floor = reading.conditions, (reading.floor - reading.offset) / reading.scale
+        if self.name == "deep" and observed.shape[1] not in (1, 3):
+            standard = by_channel(standard)
+            given, floor = (t.repeat_interleave(observed.shape[1], dim=0) for t in (given, floor))
+        lights = find_lights(standard, floor)
+        with torch.autocast("cpu" if observed.is_meta else observed.device.type, enabled=False):
+            image = self.prior(Task(standard, given, lights, spacing, tick))
+        window = image[:, :, *centred_window(observed.shape[2:], image.shape[2:])]
+        window = window if lights is None else kept_white(window, standard)
+        offset, scale = (part.view(-1, 1, 1, 1) for part in reading[1:3])
+        return torch.addcmul(offset, window.reshape(observed.shape), scale)
+
+    def forward(
+        self,
+        observed: Tensor,
+        psf: Tensor | Sequence[Tensor],
+        *,
+        strength: float = 1.0,
+        noise: float | None = None,
+        missing: Tensor | None = None,
+        clipping: Clipping | str = "auto",
+    ) -> Tensor:
+        """Restore each picture as `deblur` would, with gradients. Shapes are as for a solver.
+
+        Args:
+            observed: (H, W), (C, H, W) or (B, C, H, W), on any scale.
+            psf: (h, w) or (1|B, 1|C, h, w), or a list with one for each picture. It is scaled to
+                sum 1.
+            strength, noise, clipping: as for `deblur`.
+            missing: True where a pixel was not observed.
+        """
+        strength = check_number("strength", strength)
+        noise = None if noise is None else check_number("noise", noise, zero=True)
+        automatic = isinstance(clipping, str) and check_choice("clipping", clipping, ["auto"])
+        given = None if automatic else clipping
+        observation = observe(observed, psf, self.boundary, missing, given)  # type: ignore[arg-type]
+        pictures, kernels = observation.observed, _normalised(observation.operator)
+        if self.estimator.network.centre.dtype.itemsize < 4:
+            raise TypeError("the layer's FFTs need float32; keep it so, and narrow its input alone")
+        own_kernels = kernels.expand(len(pictures), -1, -1, -1).split(1)
+        readings, levels = [], []
+        with torch.autocast("cpu" if pictures.is_meta else pictures.device.type, enabled=False):
+            for n, (picture, kernel) in enumerate(zip(pictures.split(1), own_kernels, strict=True)):
+                gap = None if observation.missing is None else observation.missing[n : n + 1]
+                readings.append(
+                    self.read(self.measure(picture, kernel, gap), kernel, noise, strength)
+                )
+                if automatic and is_readable(pictures):
+                    levels.append(self.find_levels(picture, kernel, gap))
+        observation = observation._replace(operator=kernels)
+        if any(math.isfinite(level) for pair in levels for level in pair):
+            black, white = pictures.new_tensor(levels).unbind(1)
+            observation = observation._replace(levels=(black, white))
+        restored = self.restore(observation, Reading(*map(torch.cat, zip(*readings, strict=True))))
+        if isinstance(self.prior, DeepPrior) and pictures.shape[1] != 3 and restored.requires_grad:
+            # DistributedDataParallel waits for a gradient of every weight.
+            restored = restored + 0 * sum(each.sum() for each in self.prior.denoising.parameters())
+        return restored[(0,) * observation.added_axes].to(observation.dtype)
+
+
+def _normalised(psf: object) -> Tensor:
+    if not isinstance(psf, Tensor) or psf.ndim != 4:
+        raise ValueError(
+            "the shipped models take a 2D PSF, as (h, w) or (1|B, 1|C, h, w); for volumes and "
+            "other operators use a solver such as PNPD"
+        )
+    total = psf.sum(dim=(2, 3), keepdim=True)
+    if is_readable(total) and not (total > 0).all():
+        raise ValueError("psf sums to zero or less; give the picture of a bright point on black")
+    return psf / total

@@ -1,0 +1,91 @@
+"""The noise and the contrast of a blurred picture."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from pnpd_torch.operators.frame import fill
+from pnpd_torch.priors.features import (
+    PICTURE_FEATURES,
+    picture_features,
+    segments,
+    without_hot_pixels,
+)
+from pnpd_torch.priors.perceptron import Perceptron
+
+# The scale of a flat picture, over its brightness: so small that no prior leaves a trace on it.
+_LEAST_SCALE = 1e-9
+
+
+class Statistics(NamedTuple):
+    """Figures for a whole picture, in its own units."""
+
+    levels: Tensor
+    """As the `Estimator` gives them."""
+    offset: Tensor
+    """The mean."""
+    scale: Tensor
+    """The standard deviation; never zero."""
+    lowest: Tensor
+    averaged: int = 1
+    """How many channels were averaged first."""
+
+    @property
+    def noise(self) -> float:
+        """Its standard deviation in a channel."""
+        return math.exp(self.levels[0]) * float(self.scale) * self.averaged**0.5
+
+    def assuming(self, noise: float | None, strength: float) -> Tensor:
+        """The levels with a given `noise`, and with both errors times `strength`."""
+        own, misfit, *rest = self.levels.unbind()
+        if noise is not None:
+            own = (noise / self.averaged**0.5 / self.scale).clamp(min=1e-12).log().to(own)
+        return torch.stack([own + math.log(strength), misfit + math.log(strength), *rest])
+
+
+class Estimator(nn.Module):
+    """From `picture_features` to six logarithms, the first five over the picture's scale.
+
+    They are of the noise; the error that a wrong PSF adds to the blurred picture; the mean and the
+    root mean square of the sharp picture's gradient; the change that the blur has made; and the
+    noise's whiteness, which is below 1 after demosaicking or JPEG.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.network = Perceptron(PICTURE_FEATURES, 64, 5)
+
+    def forward(self, features: Tensor) -> Tensor:
+        plain_noise, outputs = features[..., :1], self.network(features)
+        return torch.cat([outputs[..., :1] + plain_noise, outputs[..., 1:], -outputs[..., :1]], -1)
+
+    def measure(self, patches: Tensor, psf: Tensor, missing: Tensor | None) -> Statistics:
+        """Of one picture, from (N, C, *spatial) patches of it and a PSF of sum 1."""
+        if missing is not None:
+            missing = missing.expand_as(patches)
+            seen = ~missing.flatten(1).all(dim=1)
+            patches = fill(patches, missing)[seen] if seen.any() else torch.zeros_like(patches)
+        features, offset, scale = standard_features(patches, psf, self.network.centre)
+        return Statistics(self(features), offset, scale, patches.detach().amin())
+
+
+def standard_features(patches: Tensor, psf: Tensor, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The features of (N, C, *spatial) patches, and the offset and the scale taken out for them.
+
+    The features have the dtype and the device of `like`.
+    """
+    if patches.ndim == 5:
+        # A volume's planes hold mostly what varies slowly with depth, so they look blurred by the
+        # PSF's sum over the depth.
+        psf = psf.sum(dim=2)
+    pieces = segments(patches.reshape(-1, *patches.shape[-2:]))
+    # Squares of very small or very large intensities would leave the range of float32.
+    peak = pieces.detach().abs().amax()
+    peak = peak.where(peak > 0, 1)
+    pieces = without_hot_pixels(pieces / peak)
+    offset = pieces.mean()
+    pieces = pieces - offset
+    scale = pieces.square().mean().clamp(min=_LEAST_SCALE**2).sqrt()
+    return picture_features((pieces / scale).to(like), psf.to(like)), offset * peak, scale * peak

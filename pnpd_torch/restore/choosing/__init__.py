@@ -1,0 +1,1 @@
+"""Choosing what restores a picture, from the request and from samples of it."""

@@ -1,0 +1,1 @@
+"""Cutting a picture into tiles, and running them now or as a Dask graph."""
