@@ -131,7 +131,7 @@ def _richardson_lucy(iterations: int) -> Restore:
 
 def _standings(race: Race, entries: dict[str, Entry]) -> str:
     ends = {name: race.finish(entry.build, entry.longest) for name, entry in entries.items()}
-    times = race.milliseconds({name: entries[name].build(n) for name, (n, _) in ends.items()}, 31)
+    times = race.milliseconds({name: entries[name].build(n) for name, (n, _) in ends.items()}, 21)
     rows = [
         [
             name,

@@ -27,7 +27,7 @@ from training.windows import Windows
 WEIGHTS = Path(__file__).resolve().parents[1] / "pnpd_torch" / "priors" / "weights"
 # The folder, the seed and the number of each set of shots.
 SHOTS = {"train": ((0, 14000), (1, 10000)), "validation": ((2, 600),)}
-STEPS = {"estimator": 16000, "tv": 6000, "learned": 3000, "deep": 31000}
+STEPS = {"estimator": 16000, "tv": 6000, "learned": 3000, "deep": 30000}
 
 
 def load_shots(photos: Path, split: str, work: Path, fraction: float) -> list[Shot]:
