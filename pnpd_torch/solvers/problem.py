@@ -32,7 +32,7 @@ class Problem(NamedTuple):
     dtype: torch.dtype
 
     def to_caller(self, image: Tensor) -> Tensor:
-        window = image[*(0,) * self.added_axes, ..., *self.data.window]
+        window = image[:, :, *self.data.window][(0,) * self.added_axes]
         return window.to(self.dtype).contiguous()
 
     def from_caller(self, start: Tensor) -> Tensor:
