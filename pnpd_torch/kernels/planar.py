@@ -21,7 +21,7 @@ from torch import Tensor
 
 from pnpd_torch.batches import Scalar
 from pnpd_torch.kernels import fourier
-from pnpd_torch.kernels.compilation import Kernel
+from pnpd_torch.kernels.compilation import Kernel, routine
 from pnpd_torch.kernels.lanes import LINE_BYTES, Complex, Index, Memory, traced, transposed
 from pnpd_torch.kernels.memory import array, array_dtype, lines, scratch, table
 from pnpd_torch.kernels.threads import count_workers
@@ -85,15 +85,15 @@ def _gain(
         band[x] = s * scale - h.conj() * (h * s - observed[x]) * (alpha * inverse)
 
 
-@Kernel
-def _filter(turn: int, workers: int, arguments: Any) -> None:
+@routine
+def _phase(phase: int, worker: int, share: int, shares: int, arguments: Any) -> None:
     out, image, work, transfer, observed, numbers, mode = arguments[0][:7]
     down, down_roots, across, across_roots, places, all_columns = arguments[0][7:]
-    (phase, worker), (batch, channels, height, width) = divmod(turn, workers), image.shape
+    batch, channels, height, width = image.shape
     columns, (bands, wide) = all_columns[worker], places.shape
     pieces = bands if phase == 1 else (width + wide - 1) // wide
     tasks = batch * channels * pieces
-    for task in range(tasks * worker // workers, tasks * (worker + 1) // workers):
+    for task in range(tasks * share // shares, tasks * (share + 1) // shares):
         plane, piece = divmod(task, pieces)
         n, channel = divmod(plane, channels)
         spectrum = work[n, channel]
@@ -127,6 +127,20 @@ def _filter(turn: int, workers: int, arguments: Any) -> None:
                 target = out[n, channel]
                 for row in range(height):
                     _put((columns, row, target, row * width + left))
+
+
+@Kernel
+def _filter(turn: int, workers: int, arguments: Any) -> None:
+    image, mode = arguments[0][1], arguments[0][6]
+    (phase, worker), planes = divmod(turn, workers), image.shape[0] * image.shape[1]
+    first, last, shares, phases = worker, worker + 1, workers, 1
+    if planes % workers == 0:
+        # Each worker takes whole planes through all phases at once, while they are in its cache.
+        first, last = planes * worker // workers, planes * (worker + 1) // workers
+        shares, phases = planes, 0 if phase else 2 if mode == _SPECTRUM else 3
+    for share in range(first, last):
+        for ahead in range(phases):
+            _phase(phase + ahead, worker, share, shares, arguments)
 
 
 @lru_cache(maxsize=16)
