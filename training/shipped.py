@@ -83,7 +83,7 @@ class Batches:
                 *{"tv": (128, 5 * 128**2), "learned": (96, 4 * 96**2)}[self.name], rng
             )
         side, count = (64, 8) if done < 0.8 else (80, 7)
-        if rng.random() < 0.2:
+        if rng.random() < 0.25:
             return self.windows.draw(96, 0.8 * count * side**2, rng)
         return self.patches.draw(side, count * side**2, rng)
 

@@ -18,7 +18,12 @@ class Windows:
         for n, shot in enumerate(shots):
             if colour or len(shot.scene) == 1:
                 alike[len(shot.scene), len(shot.psf), shot.has_lights].append(n)
-        self.groups = [group for group in alike.values() for _ in group]
+        # The rim matters most under a wide PSF, and the deep prior meets it only here.
+        self.groups = [
+            group
+            for (_, extent, _), group in alike.items()
+            for _ in group * (2 if colour and extent > 27 else 1)
+        ]
 
     def draw(self, size: int, pixels: int, rng: np.random.Generator) -> Examples:
         """About `pixels` in windows of at least size²."""

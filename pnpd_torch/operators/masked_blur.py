@@ -1,11 +1,15 @@
 """The data term of the open boundary and of missing pixels."""
 
+import copy
+
 import torch
 from torch import Tensor
 
+from pnpd_torch.batches import Scalar
 from pnpd_torch.operators import frame
 from pnpd_torch.operators.filters import Filters, MakeFilters
 from pnpd_torch.operators.periodic_blur import Blur
+from pnpd_torch.operators.preconditioner import Preconditioner
 
 
 class MaskedBlur(Blur):
@@ -14,6 +18,8 @@ class MaskedBlur(Blur):
     The residual is zero there, as if the rest of b were that of Aū. P stays that of the whole
     frame.
     """
+
+    _rounds = 0
 
     def __init__(
         self,
@@ -46,3 +52,23 @@ class MaskedBlur(Blur):
 
     def residual(self, image: Tensor) -> Tensor:
         return self.misfit(self.filters.blur(image))
+
+    def completing(self, rounds: int) -> "MaskedBlur":
+        """With steps that take the rest of b from their own result, in so many `rounds`.
+
+        Taken from Aū, it holds the rim back where it was. Each round costs two FFT pairs.
+        """
+        other = copy.copy(self)
+        other._rounds = rounds
+        return other
+
+    def descend(self, image: Tensor, alpha: Scalar, preconditioner: Preconditioner) -> Tensor:
+        if not self._rounds:
+            return super().descend(image, alpha, preconditioner)
+        blurred = self.filters.blur(image)
+        residual = previous = self.misfit(blurred)
+        for _ in range(self._rounds):
+            change = self.filters.blur(self.filters.correction(residual, 1.0, preconditioner))
+            completed = self.misfit(blurred + change) - change
+            residual, previous = completed.lerp(previous, -0.5), completed  # with inertia
+        return self.filters.correct(image, residual, alpha, preconditioner)

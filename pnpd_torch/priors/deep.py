@@ -26,6 +26,10 @@ from pnpd_torch.regularizers.tv import TV
 
 NETWORK_STEPS = 5
 
+# Under a PSF this wide the rim of an open frame is large, and slow to settle. It gets the middle
+# networks twice, and steps that complete the margin.
+_WIDE, _WIDE_ORDER, _WIDE_ROUNDS = 29, (0, 1, 2, 3, 1, 2, 3, 4), 2
+
 
 @cache
 def has_bfloat16() -> bool:
@@ -70,8 +74,11 @@ class NetworkProx(Prox):
     gives back in float32 all that the data holds.
     """
 
-    def __init__(self, network: Denoising, guidance: Sequence[Guidance], data: DataTerm) -> None:
-        self.network, self.guidance, self.doubts = network, guidance, _doubts(data)
+    def __init__(
+        self, network: Denoising, guidance: Sequence[Guidance], order: Sequence[int], data: DataTerm
+    ) -> None:
+        self.network, self.guidance, self.order = network, guidance, order
+        self.doubts = _doubts(data)
 
     def init(self, start: Tensor, settings: Settings) -> Carried:
         fast = start.is_cpu and start.dtype == torch.float32 and has_bfloat16()
@@ -85,23 +92,29 @@ class NetworkProx(Prox):
     def __call__(
         self, half: Tensor, extrapolated: Tensor, iterate: Iterate, settings: Settings
     ) -> Outcome:
-        n, (height, width) = settings.n, half.shape[2:]
-        if n == len(self.guidance):
+        if settings.n == len(self.order):
             return Outcome.of(half, iterate)
+        n, (height, width) = self.order[settings.n], half.shape[2:]
         views = _padded(half), _padded(half - extrapolated), self.doubts
         image, features = self.network(n, *views, iterate.carried, self.guidance[n])
         return Outcome.of(image[..., :height, :width], iterate, *features)
 
 
+def _order(psf: Tensor, is_open: bool) -> Sequence[int]:
+    """Which network each iteration runs."""
+    return _WIDE_ORDER if is_open and max(psf.shape[2:]) >= _WIDE else range(NETWORK_STEPS)
+
+
 class DeepPrior(Prior):
     """For grey or RGB. A perceptron gives each iteration its ν, α and γ, and the network cues."""
-
-    iterations = NETWORK_STEPS + 1
 
     def __init__(self) -> None:
         super().__init__()
         self.network = Perceptron(CONDITIONS, 48, 5 * (NETWORK_STEPS + 2) + CUES * NETWORK_STEPS)
         self.denoising = Denoising(NETWORK_STEPS)
+
+    def iterations_for(self, psf: Tensor, is_open: bool) -> int:
+        return len(_order(psf, is_open)) + 1
 
     def _choices(
         self, conditions: Tensor, like: Tensor
@@ -136,8 +149,14 @@ class DeepPrior(Prior):
     def forward(self, task: Task) -> Tensor:
         start = self._start(task)
         columns, guidance = self._choices(task.conditions, start)
+        _, psf, is_open, *_ = task.observation
+        assert isinstance(psf, Tensor)
+        order = _order(psf, is_open)
+        columns = {name: each[:, [*order, NETWORK_STEPS]] for name, each in columns.items()}
         # The parts are picked as for TV, and the network takes the place of its prox.
         run = Run.of(task, columns, TV(), 1, start, *self.denoising.parameters())
         data = run.parts.data
-        parts = Parts(Inertia(False), data, NetworkProx(self.denoising, guidance, data))
+        if len(order) > NETWORK_STEPS and isinstance(data, MaskedBlur):
+            data = data.completing(_WIDE_ROUNDS)
+        parts = Parts(Inertia(False), data, NetworkProx(self.denoising, guidance, order, data))
         return run._replace(parts=parts).from_start(start, task.tick)
