@@ -13,6 +13,7 @@ NAMES = (
     "training_step",
     "learning",
     "quality",
+    "blind",
     "robustness",
     "large",
 )

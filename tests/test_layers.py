@@ -11,6 +11,7 @@ LAYERS = [
     {"paper", "learning"},
     {"files"},
     {"restore"},
+    {"blind"},
     {"priors"},
     {"solvers"},
     {"fused", "psfs"},

@@ -13,9 +13,9 @@ from typing import NoReturn
 from pnpd_torch.cli import messages, process
 
 _COMMANDS = {
-    "deblur": "restore blurred pictures, given their PSF",
+    "deblur": "restore blurred pictures, with or without their PSF",
     "demo": "blur a sample picture, restore it and draw the result",
-    "psf": "write a PSF from stars or beads, from optics or from a few numbers",
+    "psf": "write a PSF from a photograph, stars or beads, optics or a few numbers",
     "reproduce": "run the experiments of the paper",
     "train": "learn a model from pictures",
 }

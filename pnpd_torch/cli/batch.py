@@ -12,6 +12,7 @@ import numpy as np
 import pnpd_torch
 from pnpd_torch.cli import matching, messages, precision, process
 from pnpd_torch.cli.destinations import check_apart, pair_up
+from pnpd_torch.cli.estimating import refuse_volume, shown_psf
 from pnpd_torch.cli.gaps import check_blanks
 from pnpd_torch.cli.generating import generate_psf
 from pnpd_torch.cli.progress import progress_bar
@@ -34,7 +35,7 @@ _DEBLUR_OPTIONS = (
 )
 
 
-def _psf_source(arguments: argparse.Namespace) -> Psf | PsfShape:
+def _psf_source(arguments: argparse.Namespace) -> Psf | PsfShape | None:
     """A file is read now. Generating needs torch, so it waits until a picture has been read."""
     options = {name: getattr(arguments, f"psf_{name}") for name in _PSF_OPTIONS}
     if isinstance(arguments.psf, Path):
@@ -50,9 +51,12 @@ def _is_from_optics(psf: object) -> bool:
 
 
 def _matched(
-    picture: Picture, source: Psf | PsfShape, arguments: argparse.Namespace, report: Report
-) -> tuple[Picture, Psf]:
+    picture: Picture, source: Psf | PsfShape | None, arguments: argparse.Namespace, report: Report
+) -> tuple[Picture, Psf | None]:
     """The picture and its PSF, with the same axes and on the same grid."""
+    if source is None:
+        refuse_volume(picture)
+        return picture, None
     spacing = arguments.spacing
     if isinstance(source, Psf):
         picture, psf = name_depth(picture, source)
@@ -130,7 +134,7 @@ def _write(result: Picture, output: Path, arguments: argparse.Namespace) -> Pict
 def _deblur_file(
     source: Path,
     output: Path,
-    psf_source: Psf | PsfShape,
+    psf_source: Psf | PsfShape | None,
     options: dict[str, Any],
     arguments: argparse.Namespace,
 ) -> None:
@@ -138,7 +142,8 @@ def _deblur_file(
     process.import_numba_lightly()
     picture, psf = _matched(picture, psf_source, arguments, notes.append)
     work = picture
-    if _is_from_optics(psf_source):  # its voxel size serves the solver; the file keeps its own
+    # The optics' voxel size serves the solver; the file keeps its own.
+    if psf is not None and _is_from_optics(psf_source):
         work = replace(work, spacing=psf.sampling.steps)
     if arguments.scheduler is not None:
         import dask.array
@@ -167,7 +172,8 @@ def _deblur_file(
         from pnpd_torch.cli.figure import write_figure
 
         panels = {"Before": picture, "After": result}
-        write_figure(panels, arguments.compare, force=arguments.force)
+        shown = None if psf is not None else shown_psf(picture)
+        write_figure(panels, arguments.compare, force=arguments.force, psf=shown)
 
 
 def run_batch(arguments: argparse.Namespace) -> int:

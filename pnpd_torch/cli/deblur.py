@@ -1,4 +1,4 @@
-"""Restore blurred pictures, given their point spread function (PSF). Reads and writes PNG, JPEG,
+"""Restore blurred pictures, with or without their point spread function (PSF). Handles PNG, JPEG,
 TIFF, NPY, FITS and Zarr, and keeps their bit depth, intensity scale, channels and axes."""
 
 import argparse
@@ -8,15 +8,15 @@ from pnpd_torch.cli import shapes, values
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.usage = "%(prog)s IN [IN ...] --psf PSF -o OUT [options]"
-    parser.epilog = "Example: pnpd deblur shaken.png --psf motion:15,30 -o sharp.png"
+    parser.usage = "%(prog)s IN [IN ...] -o OUT [--psf PSF] [options]"
+    parser.epilog = "Example: pnpd deblur shaken.jpg -o sharp.jpg"
     add = parser.add_argument
     add("inputs", nargs="+", type=Path, metavar="IN", help="pictures, or folders of them")
     add(
         "--psf",
-        required=True,
         type=shapes.file_or_shape,
-        help=f"a picture, a MAT or NPZ file, a text table, or one of {shapes.HELP}",
+        help=f"a picture, a MAT or NPZ file, a text table, or one of {shapes.HELP} "
+        "(default: estimated from each picture)",
     )
     add("-o", "--output", required=True, metavar="OUT", help="a file, or for many a folder")
     add("--force", action="store_true", help="replace existing outputs (never an input)")

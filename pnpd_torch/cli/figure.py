@@ -51,17 +51,36 @@ def _panel(plane: NDArray, low: float, high: float) -> Image.Image:
     return panel
 
 
-def write_figure(pictures: Mapping[str, Picture], path: Path, *, force: bool) -> None:
-    """Draw pictures of one shape under their titles, all on the intensity scale of the last."""
+def _psf_panel(psf: NDArray, side: int) -> Image.Image:
+    """The square root shows its faint parts."""
+    levels = np.pad(255 * np.sqrt(psf / psf.max()), 2).round().astype(np.uint8)
+    return Image.fromarray(levels).resize((side, side), Image.Resampling.NEAREST)
+
+
+def write_figure(
+    pictures: Mapping[str, Picture],
+    path: Path,
+    *,
+    force: bool,
+    psf: tuple[str, NDArray] | None = None,
+) -> None:
+    """Draw pictures of one shape under their titles, all on the intensity scale of the last.
+
+    A `psf` comes after them, under its own title.
+    """
     planes = [_middle_plane(picture) for picture in pictures.values()]
     scale = _display_range(planes[-1])
-    panels = [_panel(plane, *scale) for plane in planes]
+    titles, panels = list(pictures), [_panel(plane, *scale) for plane in planes]
     width, height = max(panels[0].width, _NARROWEST), panels[0].height
+    if psf is not None:
+        titles.append(f"PSF: {psf[0]}")
+        panels.append(_psf_panel(psf[1], min(width, height)))
     text = max(width // 24, 15)
     gap, band, font = text // 2, 2 * text, ImageFont.load_default(text)
     sheet = Image.new("RGB", (len(panels) * (width + gap) + gap, band + height + gap), "white")
-    for index, (title, panel) in enumerate(zip(pictures, panels, strict=True)):
+    for index, (title, panel) in enumerate(zip(titles, panels, strict=True)):
         middle = gap + index * (width + gap) + width // 2
         sheet.paste(panel, (middle - panel.width // 2, band))
-        ImageDraw.Draw(sheet).text((middle, band // 2), title, "#222", font, anchor="mm")
+        fitted = ImageFont.load_default(min(text, text * width / font.getlength(title)))
+        ImageDraw.Draw(sheet).text((middle, band // 2), title, "#222", fitted, anchor="mm")
     write_image(Picture(np.asarray(sheet), "YXC", "rgb"), path, force=force)

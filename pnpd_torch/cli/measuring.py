@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 import pnpd_torch
-from pnpd_torch.cli import gaps, shapes
+from pnpd_torch.cli import gaps
 from pnpd_torch.cli.destinations import check_apart
+from pnpd_torch.cli.estimating import psfs_of_channels
 from pnpd_torch.cli.generating import Size, generate_psf, given_sampling, in_channels
 from pnpd_torch.cli.records import record_of
 from pnpd_torch.files.damage import naming_damage
@@ -33,11 +34,6 @@ def _picture_to_read(arguments: argparse.Namespace) -> Path | None:
         return arguments.like
     if arguments.like is not None:
         raise ValueError(f"--like is for a form such as widefield, not for {source}; leave it out")
-    if not arguments.points:
-        raise ValueError(
-            f"say how to get the PSF: add --points if {source} shows stars or beads, or give in "
-            f"its place one of {shapes.FORMS}"
-        )
     return source
 
 
@@ -92,11 +88,12 @@ def write_psf_of(arguments: argparse.Namespace) -> None:
     sampling = Sampling() if picture is None else Sampling.of(picture)
     sampling = sampling if spacing is None else given_sampling(spacing)
     notes: list[str] = []
-    if picture is not None and arguments.points:
+    if picture is not None and isinstance(source, Path):
         with naming_damage(source, "a picture"):  # a Zarr store is read only now, and whole
             check_size(picture.pixels.shape, picture.pixels.dtype, max_bytes)
         try:
-            psf = _measured(picture, arguments.size, notes.append)
+            find = _measured if arguments.points else psfs_of_channels
+            psf = find(picture, arguments.size, notes.append)
         except ValueError as error:
             raise ValueError(f"{source}: {error}") from None
     else:
@@ -105,4 +102,6 @@ def write_psf_of(arguments: argparse.Namespace) -> None:
     write_psf(psf, output, record_of("psf", source, arguments, notes), force=arguments.force)
     if not arguments.quiet:
         shape = " x ".join(map(str, psf.values.shape))
-        print(*notes, *_widths(psf), f"wrote {output}: {shape} (axes {psf.axes})", sep="\n")
+        # A shake has many peaks, and the width of one says little.
+        widths = [] if isinstance(source, Path) and not arguments.points else _widths(psf)
+        print(*notes, *widths, f"wrote {output}: {shape} (axes {psf.axes})", sep="\n")

@@ -1,5 +1,5 @@
-"""Write a point spread function (PSF) and print its widths. It is measured on the stars or beads
-of a picture, or computed from a few numbers or from a microscope's optics."""
+"""Write a point spread function (PSF) and print its size. It is estimated from a blurred
+photograph, measured on stars or beads, or computed from a few numbers or a microscope's optics."""
 
 import argparse
 from pathlib import Path
@@ -8,8 +8,10 @@ from pnpd_torch.cli import shapes, values
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.usage = "%(prog)s IN --points -o OUT [options]\n       %(prog)s FORM -o OUT [options]"
-    parser.epilog = "Example: pnpd psf beads.tif --points -o psf.tif"
+    parser.usage = "%(prog)s IN [--points] -o OUT [options]\n       %(prog)s FORM -o OUT [options]"
+    parser.epilog = (
+        "Examples: pnpd psf shaken.jpg -o psf.tif; pnpd psf beads.tif --points -o psf.tif"
+    )
     add = parser.add_argument
     add("source", type=shapes.file_or_shape, metavar="IN|FORM", help=f"a picture, or {shapes.HELP}")
     add("-o", "--output", required=True, type=Path, metavar="OUT", help="TIFF, FITS, NPY or PNG")

@@ -65,7 +65,7 @@ def _is_mask(missing: object) -> bool:
     return not isinstance(missing, str | None)
 
 
-def _by_channel(pixels: Any, psf: Psf, report: Callable[[str], None], **options: Any) -> Any:
+def _by_channel(pixels: Any, psf: Psf | None, report: Callable[[str], None], **options: Any) -> Any:
     """Restore the channels along the first axis apart: two stains need not share their edges."""
     missing = options.pop("missing", None)
 
@@ -76,7 +76,7 @@ def _by_channel(pixels: Any, psf: Psf, report: Callable[[str], None], **options:
         [
             pnpd_torch.deblur(
                 pixels[index],
-                psf.values[index] if "C" in psf.axes else psf.values,
+                psf and (psf.values[index] if "C" in psf.axes else psf.values),
                 missing=missing[index] if _is_mask(missing) else missing,
                 report=partial(report_channel, index),
                 **options,
@@ -86,8 +86,8 @@ def _by_channel(pixels: Any, psf: Psf, report: Callable[[str], None], **options:
     )
 
 
-def _deblur(pixels: Any, picture: Picture, psf: Psf, **options: Any) -> Any:
-    spatial, channel = psf.spatial_axes, picture.channel_axis
+def _deblur(pixels: Any, picture: Picture, psf: Psf | None, **options: Any) -> Any:
+    spatial, channel = psf.spatial_axes if psf else "YX", picture.channel_axis
     last = [picture.axes.index(name) for name in spatial]
     first = [] if channel is None else [channel]
     order = first + [axis for axis in range(pixels.ndim) if axis not in first + last] + last
@@ -98,16 +98,16 @@ def _deblur(pixels: Any, picture: Picture, psf: Psf, **options: Any) -> Any:
     if uses_tv and "Z" in spatial and all(picture.spacing.get(name) for name in spatial):
         options.setdefault("spacing", [picture.spacing[name] for name in spatial])
     if channel is None:
-        restored = pnpd_torch.deblur(pixels, psf.values, **options)
+        restored = pnpd_torch.deblur(pixels, psf and psf.values, **options)
     elif picture.colour is None:
         restored = _by_channel(pixels, psf, **options)
     else:
-        kernel = psf.values[None] if "C" in psf.axes else psf.values
+        kernel = psf and (psf.values[None] if "C" in psf.axes else psf.values)
         restored = pnpd_torch.deblur(pixels, kernel, channel_axis=0, **options)
     return restored.transpose(np.argsort(order).tolist())
 
 
-def _deblur_to_floats(pixels: Any, picture: Picture, psf: Psf, **options: Any) -> Any:
+def _deblur_to_floats(pixels: Any, picture: Picture, psf: Psf | None, **options: Any) -> Any:
     # A given λ, a given solver and sRGB's curve take the largest integer as 1, and must go on so.
     solver = isinstance(options.get("model"), pnpd_torch.Solver)
     white = white_level(pixels.dtype) if solver or options["linear"] or "lam" in options else 1
@@ -122,7 +122,7 @@ def _deblur_to_floats(pixels: Any, picture: Picture, psf: Psf, **options: Any) -
     return floats
 
 
-def restore(picture: Picture, psf: Psf, linear: bool, **options: Any) -> Picture:
+def restore(picture: Picture, psf: Psf | None, linear: bool, **options: Any) -> Picture:
     """The restored picture, in floats if it is `unrounded`. `options` are those of `deblur`."""
     widens = picture.unrounded and picture.pixels.dtype != float_dtype(picture.pixels.dtype)
     if linear and picture.colour == "cmyk":

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,13 @@ from torch import Tensor
 
 from pnpd_torch.priors.layer import Pretrained
 from pnpd_torch.restore.arrays import Array, check_array, is_lazy
+from pnpd_torch.restore.blind import NO_VOLUMES, BlindJob, restore_blind
 from pnpd_torch.restore.choosing.job import Job
 from pnpd_torch.restore.choosing.request import Levels, Request
 from pnpd_torch.restore.layout import Layout, find_layout
 from pnpd_torch.restore.missing import check_mask
 from pnpd_torch.restore.psf import fit_psf, prepare_psf
+from pnpd_torch.restore.survey import field_windows
 from pnpd_torch.restore.tiling.eager import restore_now
 from pnpd_torch.restore.tiling.memory import parse_memory
 from pnpd_torch.restore.tiling.tiles import Tiling, cut
@@ -24,7 +27,7 @@ from pnpd_torch.solvers.solver import Solver
 
 def deblur(
     image: ArrayLike | Tensor,
-    psf: ArrayLike | Tensor,
+    psf: ArrayLike | Tensor | None = None,
     channel_axis: int | None = None,
     prior: str = "auto",
     *,
@@ -44,7 +47,7 @@ def deblur(
     progress: Callable[[int, int], object] | None = None,
     report: Callable[[str], object] | None = None,
 ) -> Any:
-    """Restore a picture, a volume or a stack of them that was blurred by a known PSF.
+    """Restore a picture, a volume or a stack of them that was blurred by a PSF, known or not.
 
     The result has the kind, shape, dtype and intensity scale of `image`. Integers are rounded and
     saturate; floats are not clipped. For gradients, use `pretrained` or a solver.
@@ -54,7 +57,9 @@ def deblur(
             `channel_axis`, its last 2 axes (3 with a 3D PSF) are the picture. Earlier ones are a
             stack, whose pictures are each restored as if passed alone.
         psf: (h, w) or (d, h, w), centred at size // 2; or one for each channel, as (1, C, h, w) or
-            (1, C, d, h, w). It is scaled to sum 1.
+            (1, C, d, h, w). It is scaled to sum 1. Without it, each 2D picture's own is estimated
+            as by `estimate_psf`. A sharp picture then comes back as it is, and so does, with a
+            warning, one whose estimate cannot be trusted.
         channel_axis: the axis of the colour channels, which are restored together.
         prior: "deep" is a network, and the best on photographs. "tv" is the fastest, and invents
             no detail. "learned" lies between them. "auto" takes "deep", or "tv" for a volume.
@@ -92,7 +97,8 @@ def deblur(
         >>> deblur(astronaut(), gaussian_psf(1.0), channel_axis=-1).shape
         (512, 512, 3)
     """
-    array, kernel = check_array("image", image), prepare_psf(psf)
+    array = check_array("image", image)
+    kernel = prepare_psf([[1]] if psf is None else psf)
     layout = find_layout(array.shape, kernel.shape, channel_axis)
     kernel = fit_psf(kernel, layout.spatial, boundary == "periodic", array.ndim > 2)
     request = Request(
@@ -110,6 +116,8 @@ def deblur(
         linear,
     )
     if request.spacing is not None and len(request.spacing) != len(layout.spatial):
+        if psf is None and len(request.spacing) == 3:
+            raise ValueError(f"spacing has 3 values, and no psf is given: {NO_VOLUMES}")
         raise ValueError(
             f"spacing has {len(request.spacing)} values, but psf has {len(layout.spatial)} axes; "
             "give one for each"
@@ -121,7 +129,13 @@ def deblur(
     if isinstance(image, np.ndarray) and hasattr(image, "mask") and np.ma.is_masked(image):
         mask = np.ma.getmaskarray(image) | (False if mask is None else mask)
     job = Job(request, kernel, nan_is_missing=isinstance(missing, str))
-    job, tiling = _fitted(job, array, layout, None if memory is None else parse_memory(memory))
+    budget, samples = None if memory is None else parse_memory(memory), None
+    if psf is None:
+        if not is_lazy(array):
+            fitted = partial(_fitted, image=array, layout=layout, memory=budget)
+            return restore_blind(job, array, mask, layout, fitted, progress, report)
+        job, samples = BlindJob.like(job, layout.spatial), field_windows(layout.spatial)
+    job, tiling = _fitted(job, array, layout, budget)
     if not is_lazy(array):
         return restore_now(job, array, mask, layout, tiling, progress, report)
 
@@ -135,7 +149,7 @@ def deblur(
     if report is not None:
         tasks = math.prod(layout.stack) * math.prod(map(len, tiling))
         report(f"{tasks} tile{'s' * (tasks > 1)}; the parameters are chosen as Dask computes them")
-    return restore_later(job, array, mask, layout, tiling)
+    return restore_later(job, array, mask, layout, tiling, samples)
 
 
 def _fitted(job: Job, image: Array, layout: Layout, memory: int | None) -> tuple[Job, Tiling]:

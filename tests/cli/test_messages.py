@@ -55,7 +55,7 @@ def test_a_png_needs_no_library_of_another_format(tmp_path, scene):
         ("in.npy --psf disk:2 --lam -1", 2, "--lam: give a number of at least 0"),
         ("in.npy --psf disk:2 --nu 0", 2, "--nu: give a number above 0"),
         ("in.npy --psf disk:2 --memory lots", 2, "--memory: give a size"),
-        ("in.npy", 2, "required: --psf"),
+        ("in.npy --psf-flip", 1, "--psf-flip is for a PSF from a file"),
         ("gone.png --psf disk:2", 1, "gone.png: No such file"),
         ("in.npy --psf disk:30", 1, "larger than the image"),
         ("in.npy --psf disk:2 --psf-flip", 1, "--psf-flip is for a PSF from a file"),

@@ -152,7 +152,7 @@ def test_a_psf_that_may_not_be_what_was_meant_is_noticed(pnpd, psf, said):
 @pytest.mark.parametrize(
     ("words", "status", "cause"),
     [
-        ("in.npy", 1, "add --points if in.npy shows stars or beads, or give in its place one of"),
+        ("in.npy --size 5,7", 1, "an estimated PSF is square"),
         ("in.npy --points", 1, "in.npy: found no"),
         ("in.npy --points --force -o in.npy", 1, "would overwrite the input"),
         ("disk:2 -o in.npy", 1, "exists"),

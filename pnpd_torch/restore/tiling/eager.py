@@ -22,8 +22,9 @@ def restore_now(
     tiling: Tiling,
     progress: Callable[[int, int], object] | None,
     report: Callable[[str], object] | None,
+    result: Array | None = None,
 ) -> Array:
-    result = arrays.empty_like(image)
+    result = arrays.empty_like(image) if result is None else result
     source, target = layout.arrange(image), layout.arrange(result)
     mask = None if mask is None else layout.arrange(mask)
     planes, tiles = list(np.ndindex(layout.stack)), tiles_of(tiling)

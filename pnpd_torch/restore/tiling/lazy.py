@@ -16,13 +16,21 @@ from pnpd_torch.restore.tiling.tiles import Tiling
 
 
 def restore_later(
-    job: Job, image: da.Array, mask: da.Array | None, layout: Layout, tiling: Tiling
+    job: Job,
+    image: da.Array,
+    mask: da.Array | None,
+    layout: Layout,
+    tiling: Tiling,
+    samples: Sequence[Sequence[slice]] | None = None,
 ) -> da.Array:
-    """A lazy result with the chunks of `image`. Its values do not depend on them."""
+    """A lazy result with the chunks of `image`. Its values do not depend on them.
+
+    `samples` are the windows along each axis that the job chooses from, if not the usual ones.
+    """
     sources = [layout.arrange(array) for array in (image, mask) if array is not None]
     leading = (*[(1,) * size for size in layout.stack], (layout.channels,))
 
-    samples = sample_windows(layout.spatial, job.psf.shape[2:])
+    samples = samples or sample_windows(layout.spatial, job.psf.shape[2:])
     mosaics = [_gather(array, samples, joined=True) for array in sources]
     restorers = da.map_blocks(
         partial(_prepare, job, [len(windows) for windows in samples]),

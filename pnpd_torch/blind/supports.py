@@ -1,0 +1,72 @@
+"""Moving a square PSF between scales, on a support that follows its light."""
+
+import math
+
+import numpy as np
+import torch
+from scipy import ndimage
+from torch import Tensor
+
+from pnpd_torch.blind import maps
+
+LEAST_SIZE = 11
+_FAINT = 0.004
+# Shares of the light's usual level, and of the largest connected part's light.
+_HAZE, _SPECK = 0.1, 0.06
+
+
+def without_specks(psf: Tensor) -> Tensor:
+    """A hand's path is connected, and noise in its estimate is not."""
+    masks = []
+    for soft in maps.smoothed(psf, 1)[:, 0].cpu().numpy():
+        levels = np.sort(soft, axis=None)
+        usual = levels[np.searchsorted(levels.cumsum(), 0.5 * levels.sum())]
+        labels = ndimage.label(soft > _HAZE * usual, np.ones((3, 3)))[0]
+        light = np.bincount(labels.ravel(), soft.ravel())
+        light[0] = 0
+        masks.append((light > _SPECK * light.max())[labels])
+    kept = psf * torch.from_numpy(np.stack(masks)[:, None]).to(psf)
+    return kept / kept.sum(dim=(2, 3), keepdim=True)
+
+
+def _bounds(psf: Tensor) -> tuple[Tensor, Tensor]:
+    """The first and the last row and column that hold more than stray light, each as (B, 2)."""
+    sums = torch.cat([psf.sum(dim=3), psf.sum(dim=2)], dim=1).cumsum(dim=2)
+    return (sums < _FAINT).sum(dim=2), (sums < 1 - _FAINT).sum(dim=2)
+
+
+def extent(psf: Tensor) -> int:
+    """The longest side of the box around the light of any PSF of the batch."""
+    first, last = _bounds(psf)
+    return int((last - first).max()) + 1
+
+
+def roomy_size(psf: Tensor, zoom: float) -> int:
+    """A size that leaves the zoomed PSF room to grow."""
+    return max(2 * math.ceil(0.56 * zoom * extent(psf)) + 5, LEAST_SIZE)
+
+
+def zoomed(psf: Tensor, zoom: float, size: int, middle: Tensor | None = None) -> Tensor:
+    """By cubic interpolation, about the pixel nearest to the middle of its box or a given one."""
+    if middle is None:
+        middle = torch.stack(_bounds(psf)).sum(dim=0) // 2
+    places = middle[..., None] + (torch.arange(size).to(psf) - size // 2) / zoom
+    far = (places[..., None] - torch.arange(psf.shape[-1]).to(psf)).abs() * min(zoom, 1)
+    inner, outer = (1.5 * far - 2.5) * far**2 + 1, -0.5 * (far - 1) * (far - 2) ** 2
+    rows, columns = inner.where(far < 1, outer * (far < 2)).split(1, dim=1)
+    result = (rows @ psf @ columns.mT).relu() + 1e-12
+    return result / result.sum(dim=(2, 3), keepdim=True)
+
+
+def point(size: int, like: Tensor) -> Tensor:
+    """No blur, for each picture of a batch."""
+    psf = like.new_zeros(len(like), 1, size, size)
+    psf[..., size // 2, size // 2] = 1
+    return psf
+
+
+def cropped(psf: Tensor, size: int) -> Tensor:
+    """The middle of a PSF that is wider than this odd size."""
+    rim = max(psf.shape[-1] - size, 0) // 2
+    kept = psf[..., rim : rim + size, rim : rim + size]
+    return kept / kept.sum(dim=(2, 3), keepdim=True)

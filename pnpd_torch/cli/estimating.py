@@ -1,0 +1,90 @@
+"""What the commands do for a picture that comes without a PSF."""
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+import pnpd_torch
+from pnpd_torch.cli import gaps, shapes
+from pnpd_torch.cli.generating import Size, in_channels
+from pnpd_torch.files.picture import Picture
+from pnpd_torch.files.psfs.reading import Psf
+from pnpd_torch.files.sampling import Sampling
+
+_MEASURE = (
+    "measure its PSF with `pnpd psf BEADS --points -o PSF` or compute it with "
+    "`pnpd psf widefield --like IN -o PSF`, and give that to --psf"
+)
+
+
+def _long_axes(picture: Picture) -> str:
+    sizes = zip(picture.axes, picture.pixels.shape, strict=True)
+    return "".join(name for name, size in sizes if size > 1)
+
+
+def refuse_volume(picture: Picture) -> None:
+    """An axis without a name may be a depth too."""
+    if "Z" in _long_axes(picture):
+        raise ValueError(f"a volume's blur cannot be estimated from the volume itself; {_MEASURE}")
+    if "Q" in _long_axes(picture):
+        raise ValueError(
+            f"its shape is {picture.pixels.shape}, and no PSF is given. If it is a stack of "
+            f"pictures, say so with --axes {picture.axes.replace('Q', 'T', 1).replace('Q', 'C')}. "
+            f"If it is a volume, {_MEASURE}"
+        )
+
+
+def estimated_psf(
+    picture: Picture,
+    plane: dict[int, int],
+    size: int | None = None,
+    report: Callable[[str], None] | None = None,
+) -> NDArray:
+    """Of the plane with these indices along the axes other than rows, columns and colours."""
+    index = tuple(plane.get(axis, slice(None)) for axis in range(picture.pixels.ndim))
+    names = [name for axis, name in enumerate(picture.axes) if axis not in plane]
+    order = sorted(range(len(names)), key=lambda axis: "YX".find(names[axis]))
+    pixels = picture.pixels[index].transpose(order)
+    hidden = gaps.transparent(picture)
+    if picture.no_data is not None or hidden is not None:
+        hidden = gaps.blanks(picture) | (False if hidden is None else hidden)
+        pixels = np.ma.masked_array(np.asarray(pixels), np.asarray(hidden[index]).transpose(order))
+    return pnpd_torch.estimate_psf(pixels, 0 if len(names) > 2 else None, size, report=report)
+
+
+def middle_plane(picture: Picture) -> dict[int, int]:
+    colours = picture.channel_axis if picture.colour else None
+    sizes = enumerate(zip(picture.axes, picture.pixels.shape, strict=True))
+    return {axis: size // 2 for axis, (name, size) in sizes if name not in "YX" and axis != colours}
+
+
+def psfs_of_channels(picture: Picture, size: Size, report: Callable[[str], None]) -> Psf:
+    """Colours share one PSF. Other channels each get their own."""
+    if isinstance(size, tuple):
+        raise ValueError("an estimated PSF is square; give --size one number")
+    plane, channel = middle_plane(picture), picture.channel_axis
+    if any(picture.pixels.shape[axis] > 1 for axis in plane if axis != channel):
+        raise ValueError(
+            f"its axes are {picture.axes}, of shape {picture.pixels.shape}, but a PSF is estimated "
+            "from one 2D picture; add --points if it shows stars or beads, or give in its place "
+            f"one of {shapes.FORMS}"
+        )
+    if channel not in plane:
+        return Psf(estimated_psf(picture, plane, size, report))
+    psfs = []
+    for index in range(picture.pixels.shape[channel]):
+        lines: list[str] = []
+        psfs.append(estimated_psf(picture, plane | {channel: index}, size, lines.append))
+        report(f"channel {index}: {lines[0]}")
+    return in_channels(psfs, Sampling())
+
+
+def shown_psf(picture: Picture) -> tuple[str, NDArray]:
+    """The title and the PSF for a figure. Estimating is deterministic, so it is `deblur`'s own."""
+    lines: list[str] = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # `deblur` has said it
+        psf = estimated_psf(picture, middle_plane(picture), report=lines.append)
+    return lines[0].partition(",")[0], psf
