@@ -11,6 +11,16 @@ def _is_tracing() -> bool:
     return torch.compiler.is_compiling() or torch.jit.is_tracing()
 
 
+def is_exporting() -> bool:
+    """Whether the call is being recorded as a program that will run without this package."""
+    return torch.compiler.is_exporting() or torch.jit.is_tracing()
+
+
+def is_free(size: int) -> bool:
+    """Whether an exported program will take other values of this size."""
+    return isinstance(size, torch.SymInt) and torch.compiler.is_exporting()
+
+
 def _holds_values(tensor: Tensor) -> bool:
     return not tensor.is_meta and torch.func.debug_unwrap(tensor) is tensor
 

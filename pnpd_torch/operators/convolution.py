@@ -6,13 +6,23 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from pnpd_torch.tracking import is_free
+
 
 def to_spectrum(batch: Tensor) -> Tensor:
-    return torch.fft.rfftn(batch, dim=tuple(range(2, batch.ndim)))
+    """Half of the spectrum; but all of it for a free width, whose half ONNX gives a wrong size."""
+    axes = tuple(range(2, batch.ndim))
+    if is_free(batch.shape[-1]):
+        pairs = torch.stack([batch, torch.zeros_like(batch)], dim=-1)
+        return torch.fft.fftn(torch.view_as_complex(pairs), dim=axes)
+    return torch.fft.rfftn(batch, dim=axes)
 
 
 def to_image(spectrum: Tensor, shape: Sequence[int]) -> Tensor:
-    return torch.fft.irfftn(spectrum, s=shape, dim=tuple(range(2, spectrum.ndim)))
+    axes = tuple(range(2, spectrum.ndim))
+    if is_free(shape[-1]):
+        return torch.fft.ifftn(spectrum, dim=axes).real
+    return torch.fft.irfftn(spectrum, s=shape, dim=axes)
 
 
 def transfer_function(psf: Tensor, shape: Sequence[int]) -> Tensor:

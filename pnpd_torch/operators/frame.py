@@ -6,8 +6,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from pnpd_torch.tracking import is_free
+
 # The frame's two margins meet where it wraps round; this keeps that seam away from the picture.
 _SLACK = 6
+_LARGEST_FREE = 2**16
 
 
 def fast_size(least: int) -> int:
@@ -23,10 +26,24 @@ def fast_size(least: int) -> int:
         size += 8
 
 
+def _free_frame(size: int, margin: int) -> int:
+    """`fast_size(size + margin)` as an exported program finds it: in a table, as it runs."""
+    sizes = [8]
+    while sizes[-1] < _LARGEST_FREE:
+        sizes.append(fast_size(sizes[-1] + 1))
+    spare = torch.tensor(sizes, device="cpu") - (size + margin)
+    extra = spare.where(spare >= 0, _LARGEST_FREE).amin(dim=0).item()
+    return size + margin + torch.sym_max(extra, 0)
+
+
+def _frame(size: int, margin: int) -> int:
+    return _free_frame(size, margin) if is_free(size + margin) else fast_size(size + margin)
+
+
 def open_frame(shape: Sequence[int], psf_shape: Sequence[int]) -> tuple[int, ...]:
     """A frame that holds all of the scene that the PSF brings into the picture."""
     return tuple(
-        size if extent == 1 else fast_size(size + extent - 1 + _SLACK)
+        size if extent == 1 else _frame(size, extent - 1 + _SLACK)
         for size, extent in zip(shape, psf_shape, strict=True)
     )
 

@@ -63,7 +63,9 @@ class PoissonBlur(NoisyBlur):
         )
         root = psf.clamp(min=torch.finfo(psf.dtype).tiny).sqrt()
         star = squared_modulus(transfer_function(root, self.filters.shape))
-        self._star = star / star.sum(spatial, keepdim=True)
+        # An exported program may hold whole spectra.
+        self._half = slice(self.filters.shape[-1] // 2 + 1)
+        self._star = star[..., self._half] / star[..., self._half].sum(spatial, keepdim=True)
         # b itself would be a poor start: this step is slow to take its noise out again.
         scene = (self.start + self._variance - self._dark) / self._light.square()
         self.start = self._back(scene).clamp(min=0)
@@ -84,7 +86,7 @@ class PoissonBlur(NoisyBlur):
         That misfit has the shape of the PSF's root. The plain step is just right for a star, so a
         longer one would swing.
         """
-        gains = self._star / preconditioner.eigenvalues(self.filters.power)
+        gains = self._star / preconditioner.eigenvalues(self.filters.power[..., self._half])
         flat = preconditioner.eigenvalues(self._light.square())
         return gains.sum(self._spatial, keepdim=True) * flat
 

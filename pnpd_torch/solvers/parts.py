@@ -23,6 +23,7 @@ from pnpd_torch.operators.data_term import DataTerm
 from pnpd_torch.operators.filters import Filters, MakeFilters
 from pnpd_torch.operators.linear import LinearOperator, OperatorTerm
 from pnpd_torch.operators.masked_blur import MaskedBlur
+from pnpd_torch.operators.matrix_filters import MatrixFilters
 from pnpd_torch.operators.periodic_blur import PeriodicBlur
 from pnpd_torch.operators.poisson_blur import PoissonBlur
 from pnpd_torch.operators.weighted_blur import WeightedBlur
@@ -32,7 +33,7 @@ from pnpd_torch.regularizers.filters import FilterBank
 from pnpd_torch.regularizers.tv import TV
 from pnpd_torch.solvers.algorithm import Algorithm
 from pnpd_torch.solvers.problem import Observation
-from pnpd_torch.tracking import is_eager, needs_gradient
+from pnpd_torch.tracking import is_eager, is_exporting, needs_gradient
 
 
 class Use(NamedTuple):
@@ -44,9 +45,43 @@ class Use(NamedTuple):
     watched: bool = False
 
 
+class _Freedom(NamedTuple):
+    """What a call may do to be faster."""
+
+    eager: bool
+    """Read values, and run kernels that only autograd's backward mode can follow."""
+    untracked: bool
+    in_place: bool
+    fused: bool
+    """Run TV on the kernels."""
+    banded: bool
+    """Run a `FilterBank` band by band."""
+
+
 def choose_parts(
     observation: Observation, algorithm: Algorithm, regularizers: Sequence[Regularizer], use: Use
 ) -> Parts:
+    noisy = observation.weights is not None or observation.photons is not None
+    may = _freedom(observation, algorithm, regularizers, use)
+    filters: MakeFilters = Filters
+    if (
+        may.fused
+        and may.eager
+        and not algorithm.polynomial
+        and not needs_gradient(observation.operator)
+    ):
+        filters = _where_it_serves(FusedFilters if may.untracked else RecordedFilters)
+    elif not may.eager and is_exporting() and torch.onnx.is_in_onnx_export():
+        filters = MatrixFilters
+    data = _data_term(observation, filters)
+    inertia = InPlaceInertia if may.in_place else EagerInertia if may.eager else Inertia
+    parts = Parts(inertia(algorithm.safeguarded), data, _prox(algorithm, regularizers, data, may))
+    return _for_the_noise(parts, algorithm, regularizers[0], use) if noisy else parts
+
+
+def _freedom(
+    observation: Observation, algorithm: Algorithm, regularizers: Sequence[Regularizer], use: Use
+) -> _Freedom:
     observed, operator = observation[:2]
     if use.backend == "fused" and not observed.is_cpu:
         raise ValueError(f"backend='fused' needs the CPU, not {observed.device}; use 'auto'")
@@ -56,8 +91,7 @@ def choose_parts(
     is_bounded = not is_tv and all(is_bounded_tv(each) for each in regularizers)
     weights = [w for each in regularizers for w in each.parameters()] if is_bank else []
     inputs = observed, operator, *use.inputs, *weights
-    noisy = observation.weights is not None or observation.photons is not None
-    if noisy:
+    if observation.weights is not None or observation.photons is not None:
         inputs += (observation.weights, *(observation.photons or ()))
 
     # Only of a PSF, TV and a bank is it known what they compute from. Inside `torch.func.grad`
@@ -68,31 +102,26 @@ def choose_parts(
     in_place = untracked and not use.watched and algorithm.backtracking is None
     # Bounds keep their second derivatives, which the kernels lack, unless those are asked for.
     served = is_tv or (is_bounded and (untracked or use.backend == "fused"))
-    fused = use.backend != "torch" and served and observed.is_cpu
+    # A program that leaves Python cannot take the kernels with it.
+    fused = use.backend != "torch" and served and observed.is_cpu and (eager or not is_exporting())
     backward = torch.is_grad_enabled() and not untracked
     fused = fused and _kernels_work(observed.dtype, backward, use.backend == "fused")
+    return _Freedom(eager, untracked, in_place, fused, is_bank and in_place)
 
-    filters: MakeFilters = Filters
-    if fused and eager and not algorithm.polynomial and not needs_gradient(operator):
-        filters = _where_it_serves(FusedFilters if untracked else RecordedFilters)
-    data = _data_term(observation, filters)
 
+def _prox(
+    algorithm: Algorithm, regularizers: Sequence[Regularizer], data: DataTerm, may: _Freedom
+) -> Prox:
     inner, first = algorithm.inner_iterations, regularizers[0]
-    prox: Prox
     if algorithm.prox == "closed":
-        prox = ClosedForm()
-    elif algorithm.prox == "metric":
-        prox = (FusedMetricTV if fused else MetricProx)(inner, data)
-    elif fused and in_place and all(each is first for each in regularizers):
-        prox = BufferedTV(inner, first, data.start)
-    else:
-        prox = (FusedTV if fused else BandedFilterBank if is_bank and in_place else NestedProx)(
-            inner
-        )
-
-    inertia = InPlaceInertia if in_place else EagerInertia if eager else Inertia
-    parts = Parts(inertia(algorithm.safeguarded), data, prox)
-    return _for_the_noise(parts, algorithm, first, use) if noisy else parts
+        return ClosedForm()
+    if algorithm.prox == "metric":
+        return (FusedMetricTV if may.fused else MetricProx)(inner, data)
+    if not may.fused:
+        return (BandedFilterBank if may.banded else NestedProx)(inner)
+    if may.in_place and all(each is first for each in regularizers):
+        return BufferedTV(inner, first, data.start)
+    return FusedTV(inner)
 
 
 def _for_the_noise(parts: Parts, algorithm: Algorithm, first: Regularizer, use: Use) -> Parts:
