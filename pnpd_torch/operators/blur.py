@@ -53,8 +53,15 @@ def check_psf(psf: Tensor | Sequence[Tensor], observed: Tensor, name: str = "obs
 
 
 def blur(image: Tensor, psf: Tensor | Sequence[Tensor]) -> Tensor:
-    """Au: periodic convolution, with the shapes and the centre that the solvers use."""
+    """Au: periodic convolution, with the shapes and the centre that the solvers use.
+
+    A plane without negative values stays so under a PSF that has none.
+    """
     wide = check_tensor("image", image).to(torch.promote_types(image.dtype, torch.float32))
     psf = check_psf(psf, image, "image").to(wide)
     batch = wide[(None,) * (psf.ndim - image.ndim)]
-    return convolve(batch, psf).reshape(image.shape).to(image.dtype)
+    blurred, spatial = convolve(batch, psf), tuple(range(2, psf.ndim))
+    is_light = (batch.amin(spatial, keepdim=True) >= 0) & (psf.amin(spatial, keepdim=True) >= 0)
+    # What the FFT leaves below zero is rounding, so the gradient stays that of a linear map.
+    blurred = blurred - blurred.detach().clamp(max=0) * is_light
+    return blurred.reshape(image.shape).to(image.dtype)

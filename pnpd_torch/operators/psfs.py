@@ -1,6 +1,7 @@
 """PSFs from a few numbers. Each is centred, sums to 1, and is differentiable in its numbers.
 
-A PSF takes its dtype and device from a tensor argument, and otherwise torch's defaults.
+A PSF takes its dtype and device from a tensor argument, and otherwise torch's defaults. A tensor
+with a number for each of B images gives their PSFs as (B, 1, *spatial), as a solver takes them.
 """
 
 import math
@@ -17,6 +18,7 @@ from pnpd_torch.validation import check_count, check_number, check_tensor
 
 _LARGEST = 16385  # far above any real PSF; a mistyped number must not exhaust the memory
 _MOST_VALUES = _LARGEST**2
+_PLANE = (-2, -1)
 _AIRY_WIDTH = 3.232680  # of (2·J₁(x)/x)² at half its height
 _MOFFAT_TAIL = 0.005  # of the light, outside the default size
 
@@ -33,19 +35,68 @@ def for_each_axis(name: str, value: Any, dimensions: int) -> list[Any]:
     return values
 
 
-def _offsets(name: str, value: Scalar, size: int | None, reach: float) -> tuple[Tensor, Tensor]:
-    """The checked number, and the pixels' offsets from the centre out to `reach` times it."""
-    if isinstance(value, Tensor) and value.is_floating_point() and value.numel() == 1:
-        number = value.reshape(())
-        if size is None or is_readable(number):
-            value = check_number(name, number.detach())
-    else:
-        value = check_number(name, value)
-        number = torch.tensor(value)
-    size = 2 * math.ceil(reach * value) + 1 if size is None else check_count("size", size)
-    if size > _LARGEST:
+def _tensors(*given: tuple[str, Any]) -> list[Tensor]:
+    """The named numbers in one dtype and on one device, each as () or as (B, 1, 1, 1)."""
+    floats = (v for _, v in given if isinstance(v, Tensor) and v.is_floating_point())
+    like, numbers = next(floats, torch.empty(())), []
+    for name, value in given:
+        if name != "angle" and not isinstance(value, Tensor):
+            value = check_number(name, value)
+        number = torch.as_tensor(value, dtype=like.dtype, device=like.device)
+        if number.numel() != 1 and not 0 < number.numel() == len(number):
+            raise ValueError(
+                f"{name} has shape {tuple(number.shape)}; give one number, or (B,) with one for "
+                "each image"
+            )
+        numbers.append(number.reshape(()) if number.numel() == 1 else number.reshape(-1, 1, 1, 1))
+    if len(counts := sorted({len(each) for each in numbers if each.ndim})) > 1:
+        names = " and ".join(dict(given))
+        raise ValueError(
+            f"there are batches of {counts} in {names}; give one number for each image"
+        )
+    return numbers
+
+
+def _ends(name: str, value: Scalar) -> list[float]:
+    """The least and the largest of the numbers, which must be positive."""
+    ends = value.detach().flatten().aminmax(dim=0) if isinstance(value, Tensor) else [value] * 2
+    return [check_number(name, end) for end in ends]
+
+
+def _offsets(name: str, value: Scalar, size: int | None, reach: float, like: Tensor) -> Tensor:
+    """The pixels' offsets from the centre; by default out to `reach` times the largest `value`."""
+    if size is None:
+        size = 2 * math.ceil(reach * _ends(name, value)[1]) + 1
+    elif isinstance(value, Tensor) and is_readable(value):
+        _ends(name, value)
+    if (size := check_count("size", size)) > _LARGEST:
         raise ValueError(f"the PSF would be {size} pixels wide; give {name} and size in pixels")
-    return number, torch.arange(size, dtype=number.dtype, device=number.device) - size // 2
+    return torch.arange(size, dtype=like.dtype, device=like.device) - size // 2
+
+
+def _side(values: Tensor, offsets: Tensor) -> Tensor:
+    """The sign, which is zero within the rounding of a place among the `offsets`."""
+    return values.sign() * (values.abs() > 2 * len(offsets) * torch.finfo(values.dtype).eps)
+
+
+def _distance(values: Tensor, offsets: Tensor) -> Tensor:
+    """|values|, with a slope of zero at its corner."""
+    fixed = values.detach()
+    return fixed.abs() + _side(fixed, offsets) * (values - fixed)
+
+
+def _clamped(values: Tensor, least: float, most: float, offsets: Tensor) -> Tensor:
+    """`clamp` with the mean of the two slopes at a corner, as central differences find it.
+
+    Round numbers put all of an edge's pixels on corners, so that slope is the whole gradient.
+    """
+    fixed = values.detach()
+    slope = (_side(fixed - least, offsets) - _side(fixed - most, offsets)) / 2
+    return fixed.clamp(least, most) + slope * (values - fixed)
+
+
+def _normalised(light: Tensor) -> Tensor:
+    return light / light.sum(_PLANE, keepdim=True)
 
 
 def gaussian_psf(
@@ -53,23 +104,24 @@ def gaussian_psf(
 ) -> Tensor:
     """A Gaussian with a standard deviation of `sigma` pixels; by default out to 4 of them.
 
-    With a `sigma` for each axis, (y, x) or (z, y, x), it is elliptic or a volume.
+    With a tuple or a list, (y, x) or (z, y, x), it is elliptic or a volume. A tensor is a batch.
     """
     given: Any = sigma
     is_many = isinstance(given, list | tuple) or math.prod(getattr(given, "shape", ())) > 1
-    sigmas = list(given) if is_many else [given] * 2
+    sigmas = list(given) if is_many and not isinstance(given, Tensor) else [given] * 2
     if len(sigmas) not in (2, 3):
         raise ValueError(f"sigma has {len(sigmas)} values; give one, or (y, x), or (z, y, x)")
-    like = next((s for s in sigmas if isinstance(s, Tensor) and s.is_floating_point()), None)
-    profiles = []
-    for width, extent in zip(sigmas, for_each_axis("size", size, len(sigmas)), strict=True):
-        width, offsets = _offsets("sigma", width, extent, reach=4)
-        profile = torch.softmax(-((offsets / width) ** 2) / 2, dim=0)
-        profiles.append(profile if like is None else profile.to(like))
-    if math.prod(shape := tuple(map(len, profiles))) > _MOST_VALUES:
+    widths = _tensors(*[("sigma", each) for each in sigmas])
+    sizes = for_each_axis("size", size, len(sigmas))
+    grid = [_offsets("sigma", s, n, 4, widths[0]) for s, n in zip(sigmas, sizes, strict=True)]
+    if math.prod(shape := tuple(map(len, grid))) > _MOST_VALUES:
         raise ValueError(f"the PSF would be {shape} pixels wide; give sigma and size in pixels")
-    plane = torch.outer(*profiles[-2:])
-    return plane if len(profiles) == 2 else profiles[0][:, None, None] * plane
+    *depth, down, across = (
+        torch.softmax(-((offsets / width) ** 2) / 2, dim=-1)
+        for offsets, width in zip(grid, widths, strict=True)
+    )
+    plane = torch.atleast_2d(down).mT * across
+    return torch.atleast_2d(depth[0]).mT.unsqueeze(-1) * plane.unsqueeze(-3) if depth else plane
 
 
 def airy_psf(fwhm: Scalar, size: int | None = None) -> Tensor:
@@ -77,15 +129,15 @@ def airy_psf(fwhm: Scalar, size: int | None = None) -> Tensor:
 
     That width is 1.03·λ/D. The default size reaches out to the eighth dark ring.
     """
-    fwhm, offsets = _offsets("fwhm", fwhm, size, reach=8)
+    (width,) = _tensors(("fwhm", fwhm))
+    offsets = _offsets("fwhm", fwhm, size, 8, width)
     # torch's J₁ has no gradient, so the aperture is summed in strips, by Gauss-Chebyshev's rule.
     # They resolve any pattern down to a quarter of a pixel, below which it is a point anyway.
     strips = 6 * len(offsets) + 16
-    angles = torch.arange(1, strips, dtype=fwhm.dtype, device=fwhm.device) * (math.pi / strips)
-    phases = offsets[:, None] * (_AIRY_WIDTH / fwhm.clamp(min=0.25))
+    angles = torch.arange(1, strips, dtype=width.dtype, device=width.device) * (math.pi / strips)
+    phases = offsets[:, None] * (_AIRY_WIDTH / _clamped(width, 0.25, math.inf, offsets))
     along = torch.sinc(phases * angles.sin() / math.pi) * angles.sin() ** 2
-    intensity = (torch.cos(phases * angles.cos()) @ along.T) ** 2
-    return intensity / intensity.sum()
+    return _normalised((torch.cos(phases * angles.cos()) @ along.mT) ** 2)
 
 
 def moffat_psf(fwhm: Scalar, beta: Scalar = 2.5, size: int | None = None) -> Tensor:
@@ -94,42 +146,35 @@ def moffat_psf(fwhm: Scalar, beta: Scalar = 2.5, size: int | None = None) -> Ten
     A smaller `beta` gives wider wings. The default size holds 99.5% of the light, but reaches no
     further than 8 widths.
     """
-    if isinstance(beta, Tensor) and beta.is_floating_point() and not isinstance(fwhm, Tensor):
-        fwhm = beta.new_tensor(check_number("fwhm", fwhm))
-    reach = 8.0
+    (width, power), reach = _tensors(("fwhm", fwhm), ("beta", beta)), 8.0
     if size is None or not isinstance(beta, Tensor) or is_readable(beta):
-        power = check_number("beta", beta.detach() if isinstance(beta, Tensor) else beta)
-        if power <= 1:
-            raise ValueError(f"beta must be above 1, or the light is infinite, not {power:g}")
-        tail = math.expm1(min(-math.log(_MOFFAT_TAIL) / (power - 1), 100))
-        reach = min(math.sqrt(tail / math.expm1(math.log(2) / power)) / 2, reach)
-    fwhm, offsets = _offsets("fwhm", fwhm, size, reach)
-    beta = torch.as_tensor(beta, dtype=fwhm.dtype, device=fwhm.device)
-    squared = (offsets[:, None] ** 2 + offsets**2) * (2 / fwhm) ** 2
-    light = torch.exp(-beta * torch.log1p(squared * torch.expm1(math.log(2) / beta)))
-    return light / light.sum()
+        if (least := _ends("beta", beta)[0]) <= 1:
+            raise ValueError(f"beta must be above 1, or the light is infinite, not {least:g}")
+        tail = math.expm1(min(-math.log(_MOFFAT_TAIL) / (least - 1), 100))
+        reach = min(math.sqrt(tail / math.expm1(math.log(2) / least)) / 2, reach)
+    offsets = _offsets("fwhm", fwhm, size, reach, width)
+    squared = (offsets[:, None] ** 2 + offsets**2) * (2 / width) ** 2
+    return _normalised(torch.exp(-power * torch.log1p(squared * torch.expm1(math.log(2) / power))))
 
 
 def disk_psf(radius: Scalar, size: int | None = None) -> Tensor:
     """The disk of a defocused lens, whose edge fades over one pixel."""
-    radius, offsets = _offsets("radius", radius, size, reach=1)
-    cover = (radius + 0.5 - torch.hypot(offsets[:, None], offsets)).clamp(0, 1)
-    return cover / cover.sum()
+    (edge,) = _tensors(("radius", radius))
+    offsets = _offsets("radius", radius, size, 1, edge)
+    return _normalised(_clamped(edge + 0.5 - torch.hypot(offsets[:, None], offsets), 0, 1, offsets))
 
 
 def motion_psf(length: Scalar, angle: Scalar = 0.0, size: int | None = None) -> Tensor:
     """Straight motion over `length` pixels, `angle` degrees anticlockwise from the horizontal."""
-    if isinstance(angle, Tensor) and angle.is_floating_point() and not isinstance(length, Tensor):
-        length = angle.new_tensor(check_number("length", length))
-    length, offsets = _offsets("length", length, size, reach=0.5)
-    radians = torch.deg2rad(torch.as_tensor(angle, dtype=offsets.dtype, device=offsets.device))
-    if radians.numel() != 1 or (is_readable(radians) and not radians.isfinite()):
-        raise ValueError(f"angle must be one finite number of degrees, not {angle}")
+    span, degrees = _tensors(("length", length), ("angle", angle))
+    offsets, radians = _offsets("length", length, size, 0.5, span), torch.deg2rad(degrees)
+    if is_readable(radians) and not radians.isfinite().all():
+        raise ValueError(f"angle must be a finite number of degrees, not {angle}")
     right, up = offsets, -offsets[:, None]
-    along = right * radians.cos() + up * radians.sin()
-    across = up * radians.cos() - right * radians.sin()
-    cover = (length / 2 + 0.5 - along.abs()).clamp(0, 1) * (1 - across.abs()).clamp(min=0)
-    return cover / cover.sum()
+    along = _distance(right * radians.cos() + up * radians.sin(), offsets)
+    across = _distance(up * radians.cos() - right * radians.sin(), offsets)
+    ends = _clamped(span / 2 + 0.5 - along, 0, 1, offsets)
+    return _normalised(ends * _clamped(1 - across, 0, math.inf, offsets))
 
 
 def stack_psfs(psfs: Sequence[Tensor]) -> Tensor:

@@ -52,3 +52,14 @@ def test_the_gradient_step_uses_the_adjoint(filters, masked):
 
 def test_a_frame_is_rounded_up_to_a_fast_size():
     assert [fast_size(n) for n in (1, 8, 81, 257, 1025)] == [8, 8, 96, 280, 1080]
+
+
+def test_blurred_light_is_nowhere_negative_and_keeps_its_gradient():
+    stars = torch.zeros(2, 1, 16, 16)
+    stars[0, 0, 3, 4], stars[1, 0, 3, 4] = 100, -100
+    psf = torch.ones(3, 3) / 9
+    blurred = blur(stars.requires_grad_(), psf)
+    assert torch.poisson(blurred[0].detach())[0, 2:5, 3:6].all()
+    torch.testing.assert_close(blurred[1], -blurred[0])
+    torch.testing.assert_close(blur(stars[0], -psf), -blurred[0])
+    torch.testing.assert_close(torch.autograd.grad(blurred.sum(), stars)[0], torch.ones_like(stars))

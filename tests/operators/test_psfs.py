@@ -31,7 +31,7 @@ def test_the_gaussian_is_scipys():
 
 
 def test_a_gaussian_may_have_a_width_for_each_axis():
-    psf = gaussian_psf(torch.tensor([2, 0.5, 1], dtype=torch.float64))
+    psf = gaussian_psf(torch.tensor([2, 0.5, 1], dtype=torch.float64).unbind())
     point = np.pad([[[1.0]]], [(8, 8), (2, 2), (4, 4)])
     assert_same(psf, torch.tensor(ndimage.gaussian_filter(point, (2, 0.5, 1), mode="constant")))
     assert gaussian_psf((1, 2), size=(3, 6)).shape == (3, 6)
@@ -80,6 +80,62 @@ def test_a_psf_is_differentiable_in_its_numbers(generate, numbers):
     assert all(torch.autograd.grad(generate(*point).square().sum(), point))
 
 
+ROUND = {
+    gaussian_psf: [[1.0], [2.0]],
+    airy_psf: [[0.25], [2.0]],
+    moffat_psf: [[2.0, 2.0], [3.0, 4.0]],
+    disk_psf: [[0.5], [2.0], [2.5], [4.5]],
+    motion_psf: [[n, a] for n in (1.0, 6.0, 7.0) for a in (0.0, 30.0, 45.0, 90.0, 180.0, -60.0)],
+}
+
+
+@pytest.mark.parametrize("generate", ROUND)
+def test_at_round_numbers_the_gradient_is_that_of_central_differences(generate):
+    def psf(numbers):
+        return generate(*numbers, size=15)
+
+    for numbers in ROUND[generate]:
+        point = torch.tensor(numbers, dtype=torch.float64)
+        steps = 1e-7 * torch.eye(len(point), dtype=torch.float64)
+        expected = torch.stack([(psf(point + h) - psf(point - h)) / 2e-7 for h in steps], dim=-1)
+        assert_same(torch.func.jacrev(psf)(point), expected, atol=1e-5)
+        assert_same(torch.func.jacrev(psf)(point.float()).double(), expected, atol=1e-4)
+
+
+def test_a_motion_is_fitted_from_a_round_guess():
+    truth, numbers = motion_psf(8.4, 10, 15), torch.tensor([7.0, 0.0], requires_grad=True)
+    optimizer = torch.optim.Adam([numbers], lr=0.3)
+    for _ in range(150):
+        optimizer.zero_grad()
+        (motion_psf(*numbers, 15) - truth).square().sum().backward()
+        optimizer.step()
+    assert numbers.tolist() == pytest.approx([8.4, 10], abs=0.05)
+
+
+@pytest.mark.parametrize(
+    "generate",
+    [
+        gaussian_psf,
+        lambda n: airy_psf(n, 9),
+        disk_psf,
+        lambda n: gaussian_psf((n, 1.0)),
+        lambda n: gaussian_psf((n, 1.0, 1.5)),
+        lambda n: gaussian_psf((0.5, n, n / 2)),
+        lambda n: moffat_psf(n, 1.5, 9),
+        lambda n: moffat_psf(2, n + 1, 9),
+        lambda n: motion_psf(2 * n, 20 * n),
+        lambda n: motion_psf(5, 20 * n),
+    ],
+)
+def test_a_batch_of_numbers_gives_a_psf_for_each_image(generate):
+    numbers = torch.tensor([1.1, 2.0, 0.7], dtype=torch.float64, requires_grad=True)
+    batch = generate(numbers)
+    assert_same(batch, stack_psfs([generate(each) for each in numbers]), atol=1e-4)
+    assert_same(batch.flatten(1).sum(1), torch.ones_like(numbers))
+    assert torch.equal(generate(numbers[:, None]), batch)
+    assert torch.autograd.grad(batch[2].square().sum(), numbers)[0].nonzero().tolist() == [[2]]
+
+
 @pytest.mark.parametrize(
     ("build", "message"),
     [
@@ -89,6 +145,9 @@ def test_a_psf_is_differentiable_in_its_numbers(generate, numbers):
         (lambda: gaussian_psf((500, 500, 500)), "pixels wide"),
         (lambda: disk_psf(2, size=0), "size must be"),
         (lambda: motion_psf(3, float("nan")), "angle must be"),
+        (lambda: disk_psf(torch.tensor([1.0, -1.0]), 5), "radius must be"),
+        (lambda: gaussian_psf(torch.ones(4, 2)), r"sigma has shape \(4, 2\).*each image"),
+        (lambda: motion_psf(torch.ones(2), torch.ones(3)), r"\[2, 3\] in length and angle"),
         (lambda: stack_psfs([]), "psfs is empty"),
         (lambda: stack_psfs([torch.ones(3, 3), torch.ones(3, 3, 3)]), "cannot be batched"),
     ],
