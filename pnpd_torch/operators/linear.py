@@ -1,8 +1,8 @@
 """Any linear operator, given with its adjoint. P⁻¹ is applied by conjugate gradients."""
 
 import warnings
-from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -10,10 +10,9 @@ from torch import Tensor
 from pnpd_torch.batches import Scalar, inner_products, norms, spread
 from pnpd_torch.operators.data_term import DataTerm
 from pnpd_torch.operators.preconditioner import Preconditioner
+from pnpd_torch.operators.system import Map, System
 from pnpd_torch.tracking import is_readable
 from pnpd_torch.validation import check_count, check_number
-
-Map = Callable[[Tensor], Tensor]
 
 _POWER_ITERATIONS = 30
 _POWER_MARGIN = 1.05  # the power method approaches ‖A‖² from below
@@ -49,29 +48,6 @@ class LinearOperator:
             check_number("norm", self.norm)
         check_count("cg_iterations", self.cg_iterations)
         check_number("cg_tolerance", self.cg_tolerance, zero=True)
-
-
-def conjugate_gradients(matrix: Map, target: Tensor, iterations: int, tolerance: float) -> Tensor:
-    """Solve matrix(x) = target from x = 0. Each image of the batch stops by itself."""
-    solution, residual, direction = torch.zeros_like(target), target, target
-    squared = inner_products(residual, residual)
-    limits = torch.finfo(target.dtype)
-    enough = (max(tolerance, limits.eps) ** 2 * squared).clamp(min=limits.tiny**0.5)
-    for _ in range(iterations):
-        active = ~(squared <= enough)  # so that a NaN is passed on
-        if is_readable(active) and not active.any():
-            break
-        mapped = matrix(direction)
-        length = spread(
-            active * squared / inner_products(direction, mapped).where(active, 1), target
-        )
-        solution = solution + length * direction
-        residual = residual - length * mapped
-        previous, squared = squared, inner_products(residual, residual)
-        direction = (
-            residual + spread(active * squared / previous.where(active, 1), target) * direction
-        )
-    return solution
 
 
 def _in_full_precision(function: Map, batch: Tensor) -> Tensor:
@@ -141,12 +117,11 @@ class OperatorTerm(DataTerm):
     def _solve(self, normal: Map, target: Tensor, preconditioner: Preconditioner) -> Tensor:
         if preconditioner.is_identity():
             return target
-        return conjugate_gradients(
-            lambda batch: preconditioner.apply(normal, batch),
-            target,
-            self.operator.cg_iterations,
-            self.operator.cg_tolerance,
-        )
+        # The spectrum of P lies between p(0) and p(‖A‖²).
+        top = target.new_ones(len(target)) * self._norm_squared
+        bounds = preconditioner.eigenvalues(0 * top), preconditioner.eigenvalues(top)
+        limits = self.operator.cg_iterations, self.operator.cg_tolerance
+        return System(partial(preconditioner.apply, normal), bounds, *limits).solve(target)
 
     def norm_squared(self) -> Scalar:
         return self._norm_squared

@@ -3,8 +3,9 @@
 import pytest
 import torch
 
+from benchmarks.training_step import kept_bytes
 from pnpd_torch import NPD, NPDIT, PNPD, History, LinearOperator, blur
-from pnpd_torch.operators.linear import conjugate_gradients
+from pnpd_torch.operators.system import conjugate_gradients
 from tests.solvers.problems import assert_same, each_backend, each_method, error, problem, uniform
 
 
@@ -71,6 +72,46 @@ def test_gradients_reach_the_data_the_operator_and_nu():
 
     point = [tensor.requires_grad_() for tensor in (uniform(4), uniform(4, 6), uniform(1))]
     assert torch.autograd.gradcheck(restore, point, fast_mode=True)
+
+
+def as_operator(psf, **options):
+    return LinearOperator(lambda u: blur(u, psf), lambda y: blur(y, psf.flip(0, 1)), **options)
+
+
+@pytest.mark.parametrize("method", [PNPD, NPDIT])
+@pytest.mark.parametrize("brightness", [0, 1], ids=["black", "flat"])
+@pytest.mark.parametrize("scale", [1, 1e-14], ids=["plain", "faint"])
+def test_the_gradient_is_right_where_the_solve_ends_at_once(method, brightness, scale):
+    (observed, psf), solver = problem((7, 9), (3, 3), torch.float32), method(2, inner_iterations=1)
+    image, weights = torch.full_like(observed, brightness, requires_grad=True), scale * observed
+
+    def loss(picture, operator):
+        return (solver(picture, operator) * weights).sum()
+
+    operator = as_operator(psf, norm=1, cg_iterations=25)
+    (expected,) = torch.autograd.grad(loss(image, psf), image)
+    assert error(torch.autograd.grad(loss(image, operator), image)[0], expected) < 1e-3
+    assert error(torch.func.grad(loss)(image, operator), expected) < 1e-3
+
+
+def test_second_and_forward_derivatives_pass_the_solve():
+    def restore(data, matrix, nu):
+        operator = from_matrix(matrix / 3, (2, 3), norm=1, cg_tolerance=0, cg_iterations=20)
+        return PNPD(1, 0.02, inner_iterations=1, backend="torch")(data, operator, nu=nu + 1)
+
+    point = [tensor.requires_grad_() for tensor in (uniform(4), uniform(4, 6), uniform(1))]
+    assert torch.autograd.gradcheck(restore, point, fast_mode=True, check_forward_ad=True)
+    assert torch.autograd.gradgradcheck(restore, point, fast_mode=True)
+
+
+def test_the_backward_pass_keeps_nothing_of_the_solves_steps():
+    (observed, psf), solver = problem((16, 16), (3, 3)), PNPD(2, nu=0.01, learnable=True)
+
+    def kept(steps):
+        operator = as_operator(psf, norm=1, cg_iterations=steps)
+        return kept_bytes(lambda: solver(observed, operator).sum())
+
+    assert kept(12) == kept(2)
 
 
 def test_autocast_does_not_coarsen_the_operator():
