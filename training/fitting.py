@@ -4,20 +4,25 @@ import math
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
 from torch import nn
 
 from pnpd_torch.priors.deep import DeepPrior
-from pnpd_torch.priors.unrolling import Prior
-from training.examples import Examples
 from training.muon import Muon
 
 _CHECKPOINT_EVERY, _REPORTS = 250, 12
 # The deep prior's five U-Nets learn as one for this many steps, and then part.
 _TIED_STEPS = 10_000
+
+
+class Examples(Protocol):
+    def errors(self, prior: Any) -> torch.Tensor:
+        """One for each picture."""
+
+    def loss(self, prior: Any) -> torch.Tensor: ...
 
 
 class Course(NamedTuple):
@@ -29,9 +34,9 @@ class Course(NamedTuple):
     """Whether the prior is untrained."""
 
 
-def _optimizers(prior: Prior) -> list[torch.optim.Optimizer]:
+def _optimizers(prior: nn.Module) -> list[torch.optim.Optimizer]:
     named = dict(prior.named_parameters())
-    if not isinstance(prior, DeepPrior):
+    if not hasattr(prior, "denoising"):
         rates = {"head.bias": 1.5e-2, "regularizer.weight": 1e-3, "log_mixing": 3e-2, "": 1.5e-3}
         groups = [
             {"params": [weight], "lr": next(r for end, r in rates.items() if key.endswith(end))}
@@ -57,16 +62,17 @@ def _tie(networks: nn.ModuleList) -> None:
 
 
 @torch.no_grad()
-def validate(prior: Prior, batches: list[Examples]) -> float:
-    """The mean PSNR, with the picture's standard deviation as the peak."""
+def validate(prior: nn.Module, batches: list[Examples]) -> float:
+    """The mean of the errors, in dB below 1."""
     return float(-10 * (torch.cat([each.errors(prior) for each in batches]) + 1e-4).log10().mean())
 
 
-def fit(prior: Prior, course: Course, checkpoint: Path) -> None:
+def fit(prior: nn.Module, course: Course, checkpoint: Path) -> None:
     """Go on from `checkpoint` if it exists. The rates fall to zero over the course's steps."""
     deep = isinstance(prior, DeepPrior)
+    getattr(prior, "denoising", nn.Identity()).to(memory_format=torch.channels_last)
     if deep:
-        networks = prior.denoising.to(memory_format=torch.channels_last).brightness
+        networks = prior.denoising.brightness
         for network in networks[1:] if course.is_fresh else ():
             network.load_state_dict(networks[0].state_dict())
     optimizers, first, usual = _optimizers(prior), 0, 1.0

@@ -30,6 +30,12 @@ SHOTS = {"train": ((0, 14000), (1, 10000)), "validation": ((2, 600),)}
 STEPS = {"estimator": 16000, "tv": 6000, "learned": 3000, "deep": 30000}
 
 
+def weights_file(name: str, output: Path) -> Path:
+    """The one that was written to `output`, or else the shipped one."""
+    own = output / f"{name}.safetensors"
+    return own if own.exists() else WEIGHTS / own.name
+
+
 def load_shots(photos: Path, split: str, work: Path, fraction: float) -> list[Shot]:
     """They take minutes to draw, so they are kept in `work`."""
     shots = []
@@ -91,8 +97,8 @@ class Batches:
 def train_prior(
     name: str, splits: list[list[Shot]], steps: int, arguments: argparse.Namespace
 ) -> nn.Module:
-    estimator, own = Estimator(), arguments.output / "estimator.safetensors"
-    estimator.load_state_dict(load_file(own if own.exists() else WEIGHTS / own.name))
+    estimator = Estimator()
+    estimator.load_state_dict(load_file(weights_file("estimator", arguments.output)))
     train, held_out = (Batches(name, shots, estimator) for shots in splits)
     rng, count = np.random.default_rng(5), len(splits[1]) // 15 + 1
     validation = [held_out.windows.draw(128, 4 * 128**2, rng) for _ in range(count)]
@@ -112,19 +118,25 @@ def stored(model: nn.Module) -> dict[str, torch.Tensor]:
     }
 
 
+def parse_options(parser: argparse.ArgumentParser) -> argparse.Namespace:
+    """With those that all recipes share. It makes their folders."""
+    parser.add_argument("--output", type=Path, default=WEIGHTS)
+    parser.add_argument("--work", type=Path, default=Path("runs"), help="for shots and checkpoints")
+    parser.add_argument("--fraction", type=float, default=1, help="of the examples and the steps")
+    parser.add_argument("--steps", type=int, help="in place of each model's own")
+    parser.add_argument("--warm", action="store_true", help="go on from the shipped priors")
+    arguments = parser.parse_args()
+    for folder in (arguments.output, arguments.work):
+        folder.mkdir(parents=True, exist_ok=True)
+    return arguments
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("photos", type=Path)
     parser.add_argument("models", nargs="+", choices=("estimator", *NAMES))
-    parser.add_argument("--output", type=Path, default=WEIGHTS)
-    parser.add_argument("--work", type=Path, default=Path("runs"), help="for shots and checkpoints")
-    parser.add_argument("--fraction", type=float, default=1, help="of the shots and of the steps")
-    parser.add_argument("--steps", type=int, help="in place of each model's own")
-    parser.add_argument("--warm", action="store_true", help="go on from the shipped priors")
-    arguments = parser.parse_args()
+    arguments = parse_options(parser)
     output, work = arguments.output, arguments.work
-    for folder in (output, work):
-        folder.mkdir(parents=True, exist_ok=True)
 
     splits = [load_shots(arguments.photos, split, work, arguments.fraction) for split in SHOTS]
     for name in arguments.models:

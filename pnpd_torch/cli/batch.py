@@ -32,6 +32,7 @@ _PSF_OPTIONS = ("axes", "variable", "background", "centre", "flip")
 _DEBLUR_OPTIONS = (
     *("prior", "strength", "noise", "lam", "nu", "iterations", "method"),
     *("boundary", "spacing", "missing", "clipping", "memory"),
+    *("gain", "offset", "read_noise"),
 )
 
 

@@ -23,6 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--compare", type=Path, metavar="FILE", help="also write a before-and-after figure")
     add("-q", "--quiet", action="store_true", help="print only warnings and errors")
     _add_result_options(parser.add_argument_group("the result"))
+    _add_detector_options(parser.add_argument_group("counted photons (default: estimated)"))
     _add_psf_options(parser.add_argument_group("a PSF from a file"))
     _add_solver_options(parser.add_argument_group("the paper's solvers, in place of a prior"))
     _add_size_options(parser.add_argument_group("volumes and large data"))
@@ -32,9 +33,10 @@ def _add_result_options(group: argparse._ArgumentGroup) -> None:
     add = group.add_argument
     add(
         "--prior",
-        choices=("auto", "deep", "learned", "tv"),
+        choices=("auto", "deep", "learned", "tv", "photons", "hessian"),
         help="deep is a network and the best on photographs; tv is the fastest and invents no "
-        "detail (default: auto, which takes deep, or tv for a volume)",
+        "detail; for counted photons, photons is a network and hessian has none (default: auto, "
+        "which takes photons where the noise follows the light, else deep, or tv for a volume)",
     )
     add("--strength", type=values.positive, help="above 1 smoother, below 1 sharper (default: 1)")
     add(
@@ -58,6 +60,13 @@ def _add_result_options(group: argparse._ArgumentGroup) -> None:
         choices=("open", "periodic"),
         help="whether the scene goes on past the frame or wraps around (default: open)",
     )
+
+
+def _add_detector_options(group: argparse._ArgumentGroup) -> None:
+    add = group.add_argument
+    add("--gain", type=values.positive, help="the picture's units for one photon")
+    add("--offset", type=float, metavar="LEVEL", help="the value of no light")
+    add("--read-noise", type=values.not_negative, metavar="PHOTONS", help="the sensor's own noise")
 
 
 def _add_psf_options(group: argparse._ArgumentGroup) -> None:

@@ -22,7 +22,7 @@ _REMEDIES = (
 )
 _OPTIONS = (
     "prior|strength|noise|lam|nu|iterations|method|model|boundary|spacing|missing|memory"
-    "|clipping|linear"
+    "|clipping|linear|gain|offset|read_noise"
 )
 _SPELLINGS = (
     (r", or pass missing=~.*", ""),
@@ -31,6 +31,7 @@ _SPELLINGS = (
     (rf"(?<!\S)({_OPTIONS})='?([\w.+-]+)'?", r"--\1 \2"),
     (rf"^({_OPTIONS})(?= (must|has|is|covers) )", r"--\1"),
     (r"(?<=with )model\b|(?<=and )memory\b", r"--\g<0>"),
+    ("--read_noise", "--read-noise"),
 )
 
 

@@ -61,6 +61,9 @@ def name_depth(picture: Picture, psf: Psf) -> tuple[Picture, Psf]:
     return picture, psf
 
 
+_SPACED = ("auto", "tv", "hessian")
+
+
 def _is_mask(missing: object) -> bool:
     return not isinstance(missing, str | None)
 
@@ -94,8 +97,8 @@ def _deblur(pixels: Any, picture: Picture, psf: Psf | None, **options: Any) -> A
     pixels = pixels.transpose(order)
     if _is_mask(options.get("missing")):
         options["missing"] = options["missing"].transpose(order)
-    uses_tv = options.get("model") is None and options.get("prior", "tv") in ("auto", "tv")
-    if uses_tv and "Z" in spatial and all(picture.spacing.get(name) for name in spatial):
+    spaced = options.get("model") is None and options.get("prior", "tv") in _SPACED
+    if spaced and "Z" in spatial and all(picture.spacing.get(name) for name in spatial):
         options.setdefault("spacing", [picture.spacing[name] for name in spatial])
     if channel is None:
         restored = pnpd_torch.deblur(pixels, psf and psf.values, **options)

@@ -19,7 +19,7 @@ from pnpd_torch.learning.pictures import bundled_pictures, dead_leaves
 from pnpd_torch.learning.random_psfs import FAMILIES
 from pnpd_torch.learning.transform import BlurAndNoise
 from pnpd_torch.operators.psfs import stack_psfs
-from pnpd_torch.priors.layer import Pretrained
+from pnpd_torch.priors.shipped import Shipped
 from pnpd_torch.solvers.solver import Solver
 from pnpd_torch.validation import check_choice, check_count, check_number
 
@@ -127,7 +127,7 @@ class DeblurData(LightningDataModule):
 
     def _boundary(self) -> str:
         modules = () if self.trainer is None else self.trainer.lightning_module.modules()
-        solvers = (module.boundary for module in modules if isinstance(module, Solver | Pretrained))
+        solvers = (module.boundary for module in modules if isinstance(module, Solver | Shipped))
         return self.boundary or next(solvers, "open")
 
     def train_dataloader(self) -> DataLoader[Sample]:

@@ -7,8 +7,7 @@ from typing import Any, Literal
 from pnpd_torch.files.models.container import load_model
 from pnpd_torch.files.models.settings import describe_solver
 from pnpd_torch.learning.module import DeblurModule
-from pnpd_torch.priors.layer import NAMES, Pretrained
-from pnpd_torch.priors.shipped import pretrained
+from pnpd_torch.priors.shipped import SHIPPED, Shipped, pretrained
 from pnpd_torch.regularizers.base import Regularizer
 from pnpd_torch.solvers.nested import NPD, NPDIT, PNPD
 from pnpd_torch.solvers.solver import Solver
@@ -51,7 +50,7 @@ def deblur_module(
     """
     if start is not None:
         model = _started(start, locals())
-        rate = _FINE_TUNING_RATE if isinstance(model, Pretrained) else _WEIGHTS_RATE
+        rate = _FINE_TUNING_RATE if isinstance(model, Shipped) else _WEIGHTS_RATE
         rate = rate if weights_learning_rate is None else weights_learning_rate
         return DeblurModule(model, learning_rate, rate)
     options: dict[str, Any] = {
@@ -76,13 +75,18 @@ def deblur_module(
     return DeblurModule(solver, learning_rate, rate)
 
 
-def _started(start: str, given: Mapping[str, Any]) -> Solver | Pretrained:
+def _started(start: str, given: Mapping[str, Any]) -> Solver | Shipped:
     """The model to go on from, which brings its own settings."""
-    allowed = {"start", "learning_rate", "weights_learning_rate", *["boundary"] * (start in NAMES)}
+    allowed = {
+        "start",
+        "learning_rate",
+        "weights_learning_rate",
+        *["boundary"] * (start in SHIPPED),
+    }
     for name, parameter in inspect.signature(deblur_module).parameters.items():
         if name not in allowed and given[name] != parameter.default:
             raise ValueError(f"--model.{name} has no effect with --model.start; leave out one")
-    model = pretrained(start, boundary=given["boundary"]) if start in NAMES else load_model(start)
+    model = pretrained(start, boundary=given["boundary"]) if start in SHIPPED else load_model(start)
     if not list(model.parameters()):
         raise ValueError(f"{start} holds a fixed solver, which has nothing to train")
     return model.requires_grad_()

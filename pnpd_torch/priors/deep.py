@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from functools import cache
 
 import torch
 from torch import Tensor
@@ -17,6 +16,7 @@ from pnpd_torch.operators.clipped_blur import ClippedBlur
 from pnpd_torch.operators.data_term import DataTerm
 from pnpd_torch.operators.masked_blur import MaskedBlur
 from pnpd_torch.operators.preconditioner import Preconditioner
+from pnpd_torch.priors.blocks import network_dtype, padded
 from pnpd_torch.priors.conditions import CONDITIONS, Rule
 from pnpd_torch.priors.denoising import CUES, Denoising, Guidance
 from pnpd_torch.priors.perceptron import Perceptron
@@ -31,25 +31,10 @@ NETWORK_STEPS = 5
 _WIDE, _WIDE_ORDER, _WIDE_ROUNDS = 29, (0, 1, 2, 3, 1, 2, 3, 4), 2
 
 
-@cache
-def has_bfloat16() -> bool:
-    """Whether the processor multiplies bfloat16 itself. An older torch cannot tell."""
-    found: dict[str, object] = getattr(torch.cpu, "get_capabilities", dict)()
-    return bool(found.get("avx512_bf16") or found.get("amx_bf16"))
-
-
 def usual_error(conditions: Tensor) -> Tensor:
     """About the error that is left in a restored picture of variance 1."""
     noise, misfit, _, gradient = conditions[..., :4].exp().unbind(-1)
     return gradient * torch.hypot(noise, 0.3 * misfit).clamp(min=0.005).sqrt()
-
-
-def _padded(image: Tensor) -> Tensor:
-    """To sides that are multiples of 4."""
-    below, right = (-side % 4 for side in image.shape[2:])
-    return (
-        functional.pad(image, [0, right, 0, below], mode="replicate") if below or right else image
-    )
 
 
 def _doubts(data: DataTerm) -> Tensor:
@@ -64,7 +49,7 @@ def _doubts(data: DataTerm) -> Tensor:
         maps[1] = backprojected((~data.known).to(start).expand_as(start))
         if isinstance(data, ClippedBlur):
             maps[0] = backprojected(data.blown.to(start) - data.crushed.to(start))
-    return torch.cat([functional.avg_pool2d(_padded(each), 2) for each in maps], dim=1)
+    return torch.cat([functional.avg_pool2d(padded(each), 2) for each in maps], dim=1)
 
 
 class NetworkProx(Prox):
@@ -81,10 +66,9 @@ class NetworkProx(Prox):
         self.doubts = _doubts(data)
 
     def init(self, start: Tensor, settings: Settings) -> Carried:
-        fast = start.is_cpu and start.dtype == torch.float32 and has_bfloat16()
         shape = (start.shape[0], *self.doubts.shape[2:])
         zeros = [
-            start.new_zeros(*shape, width, dtype=torch.bfloat16 if fast else start.dtype)
+            start.new_zeros(*shape, width, dtype=network_dtype(start))
             for width in self.network.widths(start.shape[1])
         ]
         return tuple(each.permute(0, 3, 1, 2) for each in zeros)
@@ -95,7 +79,7 @@ class NetworkProx(Prox):
         if settings.n == len(self.order):
             return Outcome.of(half, iterate)
         n, (height, width) = self.order[settings.n], half.shape[2:]
-        views = _padded(half), _padded(half - extrapolated), self.doubts
+        views = padded(half), padded(half - extrapolated), self.doubts
         image, features = self.network(n, *views, iterate.carried, self.guidance[n])
         return Outcome.of(image[..., :height, :width], iterate, *features)
 

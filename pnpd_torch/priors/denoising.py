@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from pnpd_torch.priors.blocks import blocks, joined, slopes
 from pnpd_torch.priors.unet import UNet
 
 WIDTH, COLOUR_WIDTH = 32, 16
@@ -39,29 +40,15 @@ def _rgb(brightness: Tensor, red_blue: Tensor, magenta_green: Tensor) -> Tensor:
     return torch.cat([red, brightness.sub(magenta_green, alpha=1 / _MAGENTA_GREEN), blue], dim=1)
 
 
-def _blocks(plane: Tensor) -> Tensor:
-    """`pixel_unshuffle`, as a copy that torch makes in half the time."""
-    split = plane[:, 0].unflatten(2, (-1, 2)).unflatten(1, (-1, 2))
-    return split.permute(0, 2, 4, 1, 3).flatten(1, 2)
-
-
 def _view(half: Tensor, move: Tensor, unit: Tensor) -> list[Tensor]:
     """For one plane: its details, its move, its slopes down and across, and its blocks' means.
 
     The first four hold differences alone, so that bfloat16 does not round a faint detail on a
     bright ground.
     """
-    blocks = _blocks(half)
-    means = blocks.mean(dim=1, keepdim=True)
-    scaled = functional.pad(means / unit, [0, 1, 0, 1], mode="replicate")
-    slopes = [scaled.diff(dim=2)[..., :-1], scaled.diff(dim=3)[..., :-1, :]]
-    return [(blocks - means) / unit, _blocks(move) / unit, *slopes, means]
-
-
-def _joined(maps: list[Tensor], dtype: torch.dtype) -> Tensor:
-    return torch.cat([each.to(dtype) for each in maps], dim=1).contiguous(
-        memory_format=torch.channels_last
-    )
+    cells = blocks(half)
+    means = cells.mean(dim=1, keepdim=True)
+    return [(cells - means) / unit, blocks(move) / unit, *slopes(means / unit), means]
 
 
 def _corrected(plane: Tensor, outputs: Tensor, unit: Tensor) -> Tensor:
@@ -101,7 +88,7 @@ class Denoising(nn.Module):
         halves, moves = (_opponent(each) if coloured else [each] for each in (half, move))
         *maps, means = _view(halves[0], moves[0], unit)
         # The ones show the network where the picture ends.
-        inputs = _joined([*maps, (means / 3).tanh(), torch.ones_like(means), doubts], dtype)
+        inputs = joined([*maps, (means / 3).tanh(), torch.ones_like(means), doubts], dtype)
         outputs, features = self.brightness[n](inputs, earlier[0], cues[:, : 4 * WIDTH])
         brightness = _corrected(halves[0], outputs, unit)
         if not coloured:
@@ -112,7 +99,7 @@ class Denoising(nn.Module):
         first, second = (
             _view(plane, own, unit) for plane, own in zip(damped, moves[1:], strict=True)
         )
-        inputs = _joined([view[kind] for kind in range(4) for view in (first, second)], dtype)
+        inputs = joined([view[kind] for kind in range(4) for view in (first, second)], dtype)
         guided = functional.linear(features.movedim(1, -1), self.guide.weight.to(dtype))
         outputs, own = self.colour(inputs, guided.movedim(-1, 1) + earlier[1], cues[:, 4 * WIDTH :])
         colours = map(_corrected, damped, outputs.split(4, dim=1), [unit] * 2)

@@ -60,7 +60,7 @@ def without_hot_pixels(pieces: Tensor) -> Tensor:
     return pieces - (centre - levelled) * hot
 
 
-def _power(psf: Tensor, side: int) -> Tensor:
+def psf_power(psf: Tensor, side: int) -> Tensor:
     """|Ĥ|² at `side` frequencies along each axis, averaged over the channels."""
     strides = [-(-extent // side) for extent in psf.shape[2:]]
     transfer = transfer_function(psf, [side * stride for stride in strides])
@@ -70,7 +70,7 @@ def _power(psf: Tensor, side: int) -> Tensor:
 
 def psf_features(psf: Tensor) -> Tensor:
     """The logarithms of the mean of |Ĥ|², the share of frequencies that pass, and the width."""
-    power = _power(psf, _SEGMENT if psf.ndim == 4 else _SEGMENT // 4)
+    power = psf_power(psf, _SEGMENT if psf.ndim == 4 else _SEGMENT // 4)
     passed = [(power / (power + threshold)).mean() for threshold in (1e-1, 1e-2, 1e-3, 1e-4)]
     light = psf.abs().sum(dim=(0, 1))
     variance = psf.new_ones(())
@@ -107,7 +107,7 @@ def _spectral(pieces: Tensor, psf: Tensor) -> Tensor:
     picture = spectra.square().mean(dim=0).sum(dim=-1).flatten()
 
     # The window spreads each frequency's power over its neighbours; the PSF's must match.
-    blur = _power(psf, _SEGMENT)
+    blur = psf_power(psf, _SEGMENT)
     blur = (4 * blur + blur.roll(1, 0) + blur.roll(-1, 0)) / 6
     padded = functional.pad(blur, [1, 1], mode="reflect")
     blur = ((4 * blur + padded[:, 2:] + padded[:, :-2]) / 6).flatten() + _FLOOR

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from pnpd_torch.solvers.problem import Observation
@@ -37,10 +36,13 @@ def by_channel(observation: Observation) -> Observation:
     assert isinstance(psf, Tensor)
 
     def apart(batch: Tensor) -> Tensor:
-        return batch.expand(*observed.shape[:2], -1, -1).flatten(0, 1)[:, None]
+        return batch.expand(*observed.shape[:2], *batch.shape[2:]).flatten(0, 1)[:, None]
 
     if levels is not None:
-        black, white = (torch.as_tensor(v).repeat_interleave(observed.shape[1]) for v in levels)
+        black, white = (
+            v.repeat_interleave(observed.shape[1]) if isinstance(v, Tensor) and v.numel() > 1 else v
+            for v in levels
+        )
         levels = black, white
     missing = None if missing is None else apart(missing)
     return observation._replace(

@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from pnpd_torch.priors.layer import Pretrained
+from pnpd_torch.priors.photons.calibration import Detector
+from pnpd_torch.priors.shipped import Shipped
 from pnpd_torch.restore.arrays import Array, check_array, is_lazy
 from pnpd_torch.restore.blind import NO_VOLUMES, BlindJob, restore_blind
 from pnpd_torch.restore.choosing.job import Job
@@ -33,11 +34,14 @@ def deblur(
     *,
     strength: float = 1.0,
     noise: float | None = None,
+    gain: float | None = None,
+    offset: float | None = None,
+    read_noise: float | None = None,
     lam: float | None = None,
     nu: float | None = None,
     iterations: int | None = None,
     method: str = "pnpd",
-    model: Solver | Pretrained | None = None,
+    model: Solver | Shipped | None = None,
     boundary: str = "open",
     spacing: Sequence[float] | None = None,
     missing: str | ArrayLike | Tensor | None = None,
@@ -62,9 +66,15 @@ def deblur(
             warning, one whose estimate cannot be trusted.
         channel_axis: the axis of the colour channels, which are restored together.
         prior: "deep" is a network, and the best on photographs. "tv" is the fastest, and invents
-            no detail. "learned" lies between them. "auto" takes "deep", or "tv" for a volume.
+            no detail. "learned" lies between them. For counted photons "photons" is a network, and
+            "hessian" has none. "auto" takes "photons" where the noise follows the light, and else
+            "deep", or "tv" for a volume.
         strength: above 1 gives a smoother result, below 1 a sharper and noisier one.
         noise: the noise's standard deviation in the units of `image`, in place of the estimate.
+        gain: the units of `image` for one photon, in place of the estimate.
+        offset: the value of no light, likewise. No result lies below it.
+        read_noise: the sensor's own noise in photons, likewise. With any of these three, "auto"
+            takes "photons".
         lam: run the paper's solver with this fixed λ. It applies to floats as they are, and to
             integers divided by their dtype's maximum.
         nu: the shift ν of the paper's preconditioner.
@@ -114,6 +124,7 @@ def deblur(
         spacing,
         clipping,
         linear,
+        Detector(gain, offset, read_noise),
     )
     if request.spacing is not None and len(request.spacing) != len(layout.spatial):
         if psf is None and len(request.spacing) == 3:

@@ -124,6 +124,16 @@ def _prox(
     return FusedTV(inner)
 
 
+def choose_filters(observed: Tensor, psf: Tensor, inputs: Sequence[object]) -> MakeFilters:
+    """For a data term that is built elsewhere. `inputs` are all else that its run computes from."""
+    inputs = observed, psf, *inputs
+    if not (observed.is_cpu and is_eager(observed.new_empty(0), *inputs)) or needs_gradient(psf):
+        return Filters
+    if not _kernels_work(observed.dtype, False, False):
+        return Filters
+    return _where_it_serves(RecordedFilters if needs_gradient(*inputs) else FusedFilters)
+
+
 def _for_the_noise(parts: Parts, algorithm: Algorithm, first: Regularizer, use: Use) -> Parts:
     """The inertia and the prox that go with a weighted or a Poisson data term."""
     inertia, data, prox = parts

@@ -5,7 +5,7 @@ import pytest
 import torch
 from scipy import ndimage
 
-from pnpd_torch.priors.noise_law import estimate_noise_law
+from pnpd_torch.priors.photons.noise_law import estimate_noise_law
 
 GAIN, OFFSET, READ_NOISE = 3.0, 200.0, 2.0
 

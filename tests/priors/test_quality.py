@@ -12,7 +12,7 @@ from benchmarks.pictures import photograph, psnr
 from benchmarks.robustness import oddities, stripes
 from pnpd_torch import deblur, disk_psf, gaussian_psf, motion_psf, pretrained
 from pnpd_torch.learning.random_psfs import random_psf
-from pnpd_torch.priors import deep
+from pnpd_torch.priors import blocks
 from tests.restore import scenes
 
 CAMERA = data.camera()[70:230, 160:320] / 255
@@ -111,7 +111,7 @@ def test_coupled_colour_beats_channel_by_channel(prior):
 
 @each_prior
 def test_the_result_follows_the_scale_of_the_input(prior, monkeypatch):
-    monkeypatch.setattr(deep, "has_bfloat16", lambda: False)  # which turns last bits into more
+    monkeypatch.setattr(blocks, "has_bfloat16", lambda: False)  # which turns last bits into more
     _, observed = case(scene=CAMERA[:64, :64])
     plain = deblur(observed, MOTION, prior=prior)
     for factor in (1e-6, 1e6):
@@ -179,11 +179,11 @@ def test_a_psf_as_a_blind_method_delivers_it_costs_little(prior):
     assert psnr(deblur(observed, rough, prior=prior), truth) > psnr(observed, truth) + 5
 
 
-@pytest.mark.skipif(not deep.has_bfloat16(), reason="this processor has no bfloat16")
+@pytest.mark.skipif(not blocks.has_bfloat16(), reason="this processor has no bfloat16")
 def test_bfloat16_scores_as_float32_does(monkeypatch):
     truth, observed = case()
     fast = deblur(observed, MOTION)
-    monkeypatch.setattr(deep, "has_bfloat16", lambda: False)
+    monkeypatch.setattr(blocks, "has_bfloat16", lambda: False)
     exact = deblur(observed, MOTION)
     assert not np.array_equal(fast, exact)
     assert psnr(fast, truth) == pytest.approx(psnr(exact, truth), abs=0.02)

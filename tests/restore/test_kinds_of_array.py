@@ -7,7 +7,7 @@ import torch
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pnpd_torch import deblur
-from pnpd_torch.priors import deep
+from pnpd_torch.priors import blocks
 from tests.restore.scenes import GAUSSIAN, STREAK, photograph, psnr
 
 TRUTH, OBSERVED = photograph((40, 48))
@@ -111,7 +111,7 @@ def test_the_result_scales_with_the_picture(dtype, factor, prior):
 
 @pytest.mark.parametrize("factor", [255, 1e60])
 def test_noise_is_given_in_the_units_of_the_picture(restored, factor, monkeypatch):
-    monkeypatch.setattr(deep, "has_bfloat16", lambda: False)  # which turns last bits into more
+    monkeypatch.setattr(blocks, "has_bfloat16", lambda: False)  # which turns last bits into more
     expected = deblur(OBSERVED, STREAK, noise=0.05)
     assert np.abs(expected - restored).max() > 0.01
     assert_allclose(

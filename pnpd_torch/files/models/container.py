@@ -18,7 +18,7 @@ from torch import Tensor
 from pnpd_torch.files.atomic import atomic_write
 from pnpd_torch.files.models.layers import build_layer, describe_layer
 from pnpd_torch.files.models.settings import build_solver, describe_solver
-from pnpd_torch.priors.layer import Pretrained
+from pnpd_torch.priors.shipped import Shipped
 from pnpd_torch.solvers.solver import Solver
 
 _VERSION = 2
@@ -27,7 +27,7 @@ _KEY = "pnpd-torch"
 
 
 def save_model(
-    solver: Solver | Pretrained, path: str | os.PathLike[str], *, force: bool = False
+    solver: Solver | Shipped, path: str | os.PathLike[str], *, force: bool = False
 ) -> None:
     """Write a `pretrained` layer, or a built-in solver with built-in regularisers, to `path`.
 
@@ -37,7 +37,7 @@ def save_model(
         ValueError: for a solver that holds other code, such as a `Denoiser`'s network.
     """
     settings, tensors = (
-        describe_layer(solver) if isinstance(solver, Pretrained) else describe_solver(solver)
+        describe_layer(solver) if isinstance(solver, Shipped) else describe_solver(solver)
     )
     header = {
         "format_version": _oldest_version(settings),
@@ -56,7 +56,7 @@ def _oldest_version(settings: Mapping[str, Any]) -> int:
     return 2 if "pretrained" in settings or "Hessian" in kinds or fused_bounds else 1
 
 
-def load_model(path: str | os.PathLike[str]) -> Solver | Pretrained:
+def load_model(path: str | os.PathLike[str]) -> Solver | Shipped:
     """The solver or layer that `save_model` or `pnpd train` wrote, on the CPU.
 
     It is ready for use: no parameter asks for a gradient until you call `requires_grad_()`.

@@ -8,10 +8,10 @@ from typing import Any
 
 from torch import Tensor
 
-from pnpd_torch.priors.layer import Pretrained
+from pnpd_torch.priors.shipped import Shipped, untrained
 
 
-def describe_layer(layer: Pretrained) -> tuple[dict[str, Any], dict[str, Tensor]]:
+def describe_layer(layer: Shipped) -> tuple[dict[str, Any], dict[str, Tensor]]:
     tensors = {key: each.cpu().contiguous().clone() for key, each in layer.state_dict().items()}
     for key, tensor in tensors.items():
         if not tensor.isfinite().all():
@@ -22,7 +22,7 @@ def describe_layer(layer: Pretrained) -> tuple[dict[str, Any], dict[str, Tensor]
     return {"pretrained": layer.name, "boundary": layer.boundary}, tensors
 
 
-def build_layer(settings: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> Pretrained:
-    layer = Pretrained(settings["pretrained"], settings["boundary"])
+def build_layer(settings: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> Shipped:
+    layer = untrained(settings["pretrained"], settings["boundary"])
     layer.load_state_dict(tensors, assign=True)
     return layer

@@ -108,6 +108,7 @@ def choose(
             return _solver_plan(request, patches, missing, psf, unit)
         return LinearPlan(_solver_plan(request, to_light(patches), missing, psf, 1.0), unit)
     model = request.model or shipped(request.best_prior(2), patches.device)
+    assert isinstance(model, Pretrained)
     if next(model.parameters()).device != patches.device:
         model = copy.deepcopy(model).to(patches.device)
     statistics = model.measure(patches, psf, missing)

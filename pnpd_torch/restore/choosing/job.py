@@ -8,10 +8,13 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from pnpd_torch.priors.photons.calibration import Detector
+from pnpd_torch.priors.photons.layer import white_level
 from pnpd_torch.priors.shipped import shipped
 from pnpd_torch.restore import arrays
 from pnpd_torch.restore.arrays import Array
 from pnpd_torch.restore.choosing.choice import choose
+from pnpd_torch.restore.choosing.photons import PhotonPlan, photon_plan
 from pnpd_torch.restore.choosing.plans import ModelPlan, Plan
 from pnpd_torch.restore.choosing.request import Request
 from pnpd_torch.restore.errors import NothingObservedError
@@ -48,6 +51,11 @@ class Units:
             values = values - self.offset
         return (values if self.scale == 1 else values / self.scale).to(self.dtype)
 
+    def convert(self, detector: Detector) -> Detector:
+        gain, offset = detector.gain, detector.offset
+        offset = None if offset is None else (offset - self.offset) / self.scale
+        return replace(detector, gain=None if gain is None else gain / self.scale, offset=offset)
+
     def leave(self, values: Tensor, dtype: torch.dtype) -> Tensor:
         values = values.to(dtype)
         if self.scale != 1:
@@ -59,7 +67,7 @@ class Units:
 class Restorer:
     """What was chosen for one picture."""
 
-    plan: Plan
+    plan: Plan | PhotonPlan
     units: Units
     nan_is_missing: bool
     levels: tuple[float, float]
@@ -121,21 +129,24 @@ class Job:
             units = Units(units.dtype)
         if request.noise is not None and units.scale != 1:
             request = replace(request, noise=request.noise / units.scale)
+        request = replace(request, detector=units.convert(request.detector))
         patches = units.enter(patches)
         if missing is not None:
             patches.masked_fill_(missing, 0)
         psf = torch.tensor(self.psf, dtype=patches.dtype, device=patches.device)
         unit = 1 if arrays.is_float(samples[0]) else arrays.integer_range(samples[0])[1]
-        plan = choose(request, patches, missing, psf, float(unit))
         with torch.autocast("cpu", enabled=False):
-            levels = self._levels(patches, psf, missing, units)
+            counting = photon_plan(request, patches, missing, psf, units.offset / units.scale)
+            plan = counting or choose(request, patches, missing, psf, float(unit))
+            levels = self._levels(patches, psf, missing, units, counting is not None)
         # The samples of a large picture may have missed its few lamps.
-        unseen = request.clipping == "auto" and isinstance(plan, ModelPlan) and known.max() < unit
+        trained = isinstance(plan, ModelPlan | PhotonPlan)
+        unseen = request.clipping == "auto" and trained and known.max() < unit
         ceiling = unit if unseen and not arrays.is_float(samples[0]) else math.inf
         return Restorer(plan, units, self.nan_is_missing, levels, ceiling)
 
     def _levels(
-        self, patches: Tensor, psf: Tensor, missing: Tensor | None, units: Units
+        self, patches: Tensor, psf: Tensor, missing: Tensor | None, units: Units, counts: bool
     ) -> tuple[float, float]:
         """In the `units` of the patches."""
         request = self.request
@@ -147,6 +158,8 @@ class Job:
             return black, white
         if request.fixed or isinstance(request.model, Solver):
             return -math.inf, math.inf
+        if counts:
+            return -math.inf, white_level(patches, missing)
         return shipped("tv", patches.device).find_levels(patches, psf, missing)
 
     def _stack(

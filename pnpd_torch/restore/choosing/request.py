@@ -5,8 +5,10 @@ from dataclasses import dataclass
 
 import torch
 
-from pnpd_torch.priors.layer import NAMES, Pretrained
-from pnpd_torch.priors.shipped import shipped
+from pnpd_torch.priors.layer import Pretrained
+from pnpd_torch.priors.photons.calibration import Detector
+from pnpd_torch.priors.photons.layer import PhotonLayer
+from pnpd_torch.priors.shipped import SHIPPED, Shipped, shipped
 from pnpd_torch.regularizers.filters import FilterBank
 from pnpd_torch.regularizers.tv import TV
 from pnpd_torch.solvers.problem import check_clipping
@@ -17,6 +19,8 @@ Levels = float | tuple[float | None, float | None] | None
 
 # The deep prior's features, counted in float32 values for each pixel.
 _NETWORK_VALUES = 48
+
+_COUNTING = ("photons", "hessian")
 
 
 @dataclass(frozen=True)
@@ -30,14 +34,15 @@ class Request:
     nu: float | None = None
     iterations: int | None = None
     method: str = "pnpd"
-    model: Solver | Pretrained | None = None
+    model: Solver | Shipped | None = None
     boundary: str = "open"
     spacing: Sequence[float] | None = None
     clipping: Levels | str = "auto"
     linear: bool = False
+    detector: Detector = Detector()  # noqa: RUF009 (it is frozen)
 
     def __post_init__(self) -> None:
-        check_choice("prior", self.prior, ("auto", *NAMES))
+        check_choice("prior", self.prior, ("auto", *SHIPPED, "hessian"))
         check_choice("method", self.method, ("pnpd", "npdit", "npd"))
         check_choice("boundary", self.boundary, ("open", "periodic"))
         check_number("strength", self.strength)
@@ -62,10 +67,12 @@ class Request:
             if not isinstance(self.spacing, Sequence) and not hasattr(self.spacing, "shape"):
                 raise TypeError("spacing must hold one distance for each spatial axis")
             TV(spacing=self.spacing)
-            if self.model is not None or self._differs("prior"):
-                raise ValueError("spacing is for TV; leave it out with a model or another prior")
+            if self.model is not None or self.prior not in ("auto", "tv", "hessian"):
+                raise ValueError(
+                    "spacing is for TV and the Hessian; leave it out with a model or another prior"
+                )
         if self.model is not None:
-            if not isinstance(self.model, Solver | Pretrained):
+            if not isinstance(self.model, Solver | Shipped):
                 raise TypeError(
                     f"model must be a solver, not {type(self.model).__name__}; "
                     "open a model file with load_model"
@@ -79,6 +86,30 @@ class Request:
             self._refuse("lam", "strength", "noise")
         if self.method == "npd":
             self._refuse("method", "nu")
+        self._check_photons()
+
+    def _check_photons(self) -> None:
+        if not self.counts_photons or self.may_count_photons:
+            return
+        if self.prior in _COUNTING or isinstance(self.model, PhotonLayer):
+            self._refuse("prior" if self.model is None else "model", "noise", "linear")
+        raise ValueError(
+            f"{self.detector.given[0]} is for the priors 'photons' and 'hessian'; leave it out "
+            "with another prior or model, with a solver's settings, and with noise or linear"
+        )
+
+    @property
+    def counts_photons(self) -> bool:
+        """Whether the user has said that the picture is made of them."""
+        named = self.prior in _COUNTING or isinstance(self.model, PhotonLayer)
+        return named or bool(self.detector.given)
+
+    @property
+    def may_count_photons(self) -> bool:
+        """Whether nothing that the user has said stands against it."""
+        if self.fixed or self.linear or self.noise is not None:
+            return False
+        return self.prior in ("auto", *_COUNTING) and isinstance(self.model, PhotonLayer | None)
 
     def _differs(self, name: str) -> bool:
         if name == "prior":  # the paper's solvers use TV too
@@ -115,6 +146,9 @@ class Request:
     def bytes_per_pixel(self, dimensions: int, channels: int) -> int:
         """The working memory for each pixel of the solver's frame, in float32."""
         name = self.best_prior(dimensions)
+        if self.counts_photons:  # whose channels go one by one
+            working = 48 if name == "hessian" or dimensions == 2 else 20
+            return 4 * (working + 2 * channels)
         holder = self.model or shipped(name, torch.device("cpu"))
         filters = max((m.filters for m in holder.modules() if isinstance(m, FilterBank)), default=0)
         values = channels * (16 + 2 * dimensions + 2 * filters)

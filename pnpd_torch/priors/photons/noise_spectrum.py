@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
-from pnpd_torch.priors.noise_blocks import OBLIQUE, ORDER, POLYNOMIALS, SIDE, Blocks
+from pnpd_torch.priors.photons.noise_blocks import OBLIQUE, ORDER, POLYNOMIALS, SIDE, Blocks
 
 _COARSE = (ORDER > 0) & (ORDER <= 3)
 _FLAT_SHARE, _LEAST_FLAT = 0.05, 30

@@ -15,8 +15,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from pnpd_torch.priors.noise_blocks import SIDE, Blocks, cut_blocks
-from pnpd_torch.priors.noise_spectrum import WHITE, Spectrum, measure_spectrum
+from pnpd_torch.priors.photons.noise_blocks import SIDE, Blocks, cut_blocks
+from pnpd_torch.priors.photons.noise_spectrum import WHITE, Spectrum, measure_spectrum
 
 _LEAST_BLOCKS = 6
 _BINS = 10
@@ -48,6 +48,12 @@ class NoiseLaw:
     """The standard deviation of the noise at that level, in the picture's units."""
     dark: float
     """The picture's darkest level, in a mean over 8 × 8 pixels. A sharp scene may dip below it."""
+    dim: float
+    """A tenth of the picture is darker than this."""
+    lowest: float
+    highest: float
+    levels: int
+    """How many different values the picture has."""
     correlation: float
     """The noise's power at coarse scales over a pixel's variance; 1 for white noise."""
     growth: float
@@ -204,7 +210,8 @@ def estimate_noise_law(
     # Fourth powers of the values are formed, which must stay within the range of doubles.
     lowest, unit = (float(finite.min()), float(np.ptp(finite)) or 1.0) if finite.size else (0, 1)
     blocks = cut_blocks((planes - lowest) / unit)
-    measured = _measure_above_black(blocks, np.diff(np.unique(finite)) / unit)
+    levels = np.unique(finite)
+    measured = _measure_above_black(blocks, np.diff(levels) / unit)
     line, spectrum = measured or (_Line(0.0, 0.0, 0.0), WHITE)
     dark = lowest + unit * (_darkest_level(blocks, line) if measured else 0.0)
 
@@ -217,4 +224,6 @@ def estimate_noise_law(
         floor = math.sqrt(max(at_dark - gain * (dark - offset), 0.0))
     correlation = float(1 / spectrum.power.mean())
     follows = line.convincing and (spectrum is WHITE or line.slope * _LEAST_PHOTONS <= 1)
-    return NoiseLaw(gain, offset, floor, dark, correlation, line.growth, follows)
+    dim = lowest + unit * float(np.quantile(blocks.means, 0.1)) if measured else dark
+    extremes = lowest, float(finite.max(initial=lowest)), len(levels)
+    return NoiseLaw(gain, offset, floor, dark, dim, *extremes, correlation, line.growth, follows)

@@ -1,0 +1,1 @@
+"""Restoring counted photons: the noise's law, the data term, and two priors."""

@@ -1,0 +1,90 @@
+"""The model "photons" as a layer."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from pnpd_torch.priors.clipping import piles
+from pnpd_torch.priors.photons.calibration import Calibration, Detector
+from pnpd_torch.priors.photons.counting import restore_counts
+from pnpd_torch.priors.photons.roots import Counts
+from pnpd_torch.priors.photons.unrolled import PhotonPrior
+from pnpd_torch.priors.reading import by_channel
+from pnpd_torch.solvers.driver import Tick
+from pnpd_torch.solvers.problem import Clipping, observe
+from pnpd_torch.tracking import is_readable
+from pnpd_torch.validation import check_choice, check_number
+
+
+class PhotonLayer(nn.Module):
+    """The layer that `pretrained("photons")` gives. It holds a prior for 2D and one for 3D."""
+
+    name = "photons"
+
+    def __init__(self, boundary: str = "open") -> None:
+        super().__init__()
+        self.boundary = check_choice("boundary", boundary, ("open", "periodic"))
+        # Building draws random numbers, which must not shift the user's own.
+        with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
+            self.pictures, self.volumes = PhotonPrior(2), PhotonPrior(3)
+
+    def extra_repr(self) -> str:
+        return f"boundary={self.boundary!r}"
+
+    def light(self, counts: Counts, tick: Tick = None) -> Tensor:
+        return (self.pictures if counts.psf.ndim == 4 else self.volumes)(counts, tick)
+
+    def forward(
+        self,
+        observed: Tensor,
+        psf: Tensor | Sequence[Tensor],
+        *,
+        strength: float = 1.0,
+        gain: float | None = None,
+        offset: float | None = None,
+        read_noise: float | None = None,
+        missing: Tensor | None = None,
+        clipping: Clipping | str = "auto",
+    ) -> Tensor:
+        """Restore each channel of each picture or volume as `deblur` would, with gradients.
+
+        Shapes are as for a solver, and the other arguments as for `deblur`. The noise's law counts
+        as a constant. To trace the layer, give all of `gain`, `offset` and `read_noise`.
+        """
+        strength, detector = check_number("strength", strength), Detector(gain, offset, read_noise)
+        automatic = isinstance(clipping, str) and check_choice("clipping", clipping, ["auto"])
+        given = None if automatic else clipping
+        whole = observe(observed, psf, self.boundary, missing, given)  # type: ignore[arg-type]
+        if not isinstance(whole.operator, Tensor):
+            raise ValueError("the shipped models take a PSF; for other operators use a solver")
+        if is_readable(whole.operator) and not (whole.operator.flatten(2).sum(dim=2) > 0).all():
+            raise ValueError(
+                "psf sums to zero or less; give the picture of a bright point on black"
+            )
+        if self.pictures.network.centre.dtype.itemsize < 4:
+            raise TypeError("the layer's FFTs need float32; keep it so, and narrow its input alone")
+        apart = by_channel(whole)
+        pictures = apart.observed.detach()
+        if is_readable(pictures):
+            gaps = [None] * len(pictures) if apart.missing is None else list(apart.missing)
+            pairs = list(zip(pictures, gaps, strict=True))
+            calibrations = [Calibration.of(detector.measure(*p), detector, strength) for p in pairs]
+            if automatic:
+                whites = [white_level(*pair) for pair in pairs]
+                apart = apart._replace(levels=(-math.inf, pictures.new_tensor(whites)))
+        else:
+            calibrations = [Calibration.of_detector(detector, strength)]
+        restored = restore_counts(apart, calibrations, self.light).reshape(whole.observed.shape)
+        if restored.requires_grad:
+            # DistributedDataParallel waits for a gradient of every weight.
+            idle = self.volumes if pictures.ndim == 4 else self.pictures
+            restored = restored + 0 * sum(each.sum() for each in idle.parameters())
+        return restored[(0,) * whole.added_axes].to(whole.dtype)
+
+
+def white_level(values: Tensor, missing: Tensor | None) -> float:
+    """Where the detector saturates; infinite if it does not. Its zeros are counts like others."""
+    known = values if missing is None else values[~missing]
+    return piles(known)[1] if known.numel() else math.inf

@@ -1,0 +1,79 @@
+"""The prior "photons": unrolled steps on the roots of the light, steered by a small network."""
+
+import torch
+from torch import Tensor, nn
+
+from pnpd_torch.batches import spread
+from pnpd_torch.priors.blocks import network_dtype
+from pnpd_torch.priors.features import PSF_FEATURES, psf_features, psf_power
+from pnpd_torch.priors.perceptron import Perceptron
+from pnpd_torch.priors.photons.network import CUES, WIDTH, Guidance, Network, Views
+from pnpd_torch.priors.photons.roots import Counts, RootBlur
+from pnpd_torch.solvers.driver import Tick
+
+STEPS = 8
+
+
+def conditions(psf: Tensor) -> Tensor:
+    """Of one PSF: its features, and how wide it is across the planes."""
+    across = psf_power(psf.sum(dim=2) if psf.ndim == 5 else psf, 64).mean().log()
+    return torch.cat([psf_features(psf), across[None]])
+
+
+class PhotonPrior(nn.Module):
+    """For 2 or 3 `dimensions`. A perceptron reads each iteration's ν and γ off the PSF."""
+
+    iterations = STEPS
+
+    def __init__(self, dimensions: int) -> None:
+        super().__init__()
+        self.network = Perceptron(PSF_FEATURES + 1, 24, 4 * (STEPS + 1) + CUES * STEPS)
+        self.denoising = Network(dimensions)
+
+    def _choices(self, psf: Tensor, floor: Tensor) -> tuple[Tensor, Tensor, list[Guidance]]:
+        """ν and γ as (B, STEPS), and each iteration's guidance."""
+        kernels = psf.to(self.network.centre).split(1)
+        outputs = self.network(torch.stack([conditions(each) for each in kernels]))
+        outputs, cues = outputs.tensor_split([4 * (STEPS + 1)], dim=-1)
+        outputs = outputs.unflatten(-1, (4, -1))
+        nu, gamma, unit, blend = (outputs[..., :1] + outputs[..., 1:]).clamp(-6, 6).unbind(-2)
+        nu = 0.03 * nu.exp()
+        side = 64 if psf.ndim == 4 else 24
+        power = torch.stack([psf_power(each, side).flatten() for each in kernels])[:, None]
+        plain_noise = power.mean(dim=2).sqrt().expand_as(nu) / 2
+        sharp_noise = (1 + nu) * (power / (power + nu[..., None]) ** 2).mean(dim=2).sqrt() / 2
+        tables = nu, gamma.sigmoid(), 0.2 * unit.exp(), plain_noise, sharp_noise, 0.3 + blend / 4
+        nu, gamma, *rest = (
+            each.to(floor).expand(len(floor), *each.shape[1:])
+            for each in (*tables, cues.unflatten(-1, (STEPS, -1)))
+        )
+        return nu, gamma, [Guidance(floor, *(each[:, n] for each in rest)) for n in range(STEPS)]
+
+    def forward(self, counts: Counts, tick: Tick = None) -> Tensor:
+        """The light, in the units and of the shape of the counts."""
+        nu, gamma, guidance = self._choices(counts.psf, counts.floor.sqrt())
+        data = RootBlur(counts, nu, *self.denoising.parameters())
+        window = (slice(None), slice(None), *data.window)
+
+        def planes(image: Tensor) -> Tensor:
+            return image[window].flatten(1, -3)
+
+        roots = previous = data.start
+        *outer, height, width = planes(roots).shape
+        cells = (*outer, (height + 3) // 4 * 2, (width + 3) // 4 * 2, WIDTH)
+        features = roots.new_zeros(cells, dtype=network_dtype(roots))
+        for n in range(STEPS):
+            ahead = roots.lerp(previous, spread(-gamma[:, n], roots)).maximum(data.floor)
+            previous, compared = roots, data.compare(ahead)
+            plain, sharp = data.multiplied(ahead, *compared), data.sharpened(*compared, nu[:, n])
+            del compared
+            views = Views(*map(planes, (ahead, plain, sharp, data.seen)))
+            stepped, features = self.denoising(views, features, guidance[n])
+            del views, ahead, sharp
+            # The margin keeps the plain step.
+            roots = plain.clone() if plain.requires_grad else plain
+            roots[window] = stepped.reshape(counts.observed.shape)
+            del stepped
+            if tick is not None:
+                tick()
+        return data.finish(roots)
