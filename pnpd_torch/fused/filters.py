@@ -24,11 +24,11 @@ class FusedFilters(Filters):
     def __init__(self, psf: Tensor, shape: Sequence[int]) -> None:
         from pnpd_torch.kernels.packed import Packed
         from pnpd_torch.kernels.planar import Planar
+        from pnpd_torch.kernels.spatial import Spatial
 
         self.shape, self._psf = tuple(shape[2:]), psf.clone()
-        self._kernel: Any = (
-            Planar(psf, shape) if Planar.serves(shape) else Packed(self.transfer, shape)
-        )
+        own = Planar if len(shape) == 4 else Spatial
+        self._kernel: Any = own(psf, shape) if own.serves(shape) else Packed(self.transfer, shape)
 
     @cached_property
     def transfer(self) -> Tensor:  # type: ignore[override]

@@ -100,7 +100,7 @@ def _tables(shape: tuple[int, ...], dtype: np.dtype) -> tuple[NDArray, NDArray]:
 class Packed:
     """The filters of one transfer function Ĥ, for images of a `shape` whose width is even.
 
-    It serves volumes and the sizes that `Planar` does not, and has the same methods.
+    It serves the sizes that `Planar` and `Spatial` do not, and has the same methods.
     """
 
     def __init__(self, transfer: Tensor, shape: Sequence[int]) -> None:

@@ -26,7 +26,8 @@ from pnpd_torch.kernels.lanes import LINE_BYTES, Complex, Index, Memory, traced,
 from pnpd_torch.kernels.memory import array, array_dtype, lines, scratch, table
 from pnpd_torch.kernels.threads import count_workers
 
-_SPECTRUM, _DESCEND, _CORRECTION, _PRECONDITION, _BLUR = range(5)
+# The first two are only the way there, and only the way back.
+SPECTRUM, IMAGE, _DESCEND, _CORRECTION, _PRECONDITION, _BLUR = range(6)
 
 
 @traced
@@ -69,7 +70,7 @@ def _join(columns: Memory, places: Memory, band: Memory, left: Index) -> None:
 
 
 @traced
-def _gain(
+def gain(
     band: Memory, transfer: Memory, observed: Memory, numbers: Memory, x: Index, mode: Index
 ) -> None:
     s, h = band[x], transfer[x]
@@ -98,12 +99,15 @@ def _phase(phase: int, worker: int, share: int, shares: int, arguments: Any) -> 
         n, channel = divmod(plane, channels)
         spectrum = work[n, channel]
         if phase == 1:
-            fourier.forward(spectrum[piece], across, across_roots)
-            if mode != _SPECTRUM:
+            band = spectrum[piece]
+            if mode != IMAGE:
+                fourier.forward(band, across, across_roots)
+            if mode > IMAGE:
                 h = transfer[min(n, len(transfer) - 1), min(channel, transfer.shape[1] - 1), piece]
-                band, b, own = spectrum[piece], observed[n, channel, piece], numbers[n]
+                b, own = observed[n, channel, piece], numbers[n]
                 for x in range(width):
-                    _gain((band, h, b, own, x, mode))
+                    gain((band, h, b, own, x, mode))
+            if mode != SPECTRUM:
                 fourier.inverse(band, across, across_roots)
             continue
 
@@ -133,14 +137,14 @@ def _phase(phase: int, worker: int, share: int, shares: int, arguments: Any) -> 
 def _filter(turn: int, workers: int, arguments: Any) -> None:
     image, mode = arguments[0][1], arguments[0][6]
     (phase, worker), planes = divmod(turn, workers), image.shape[0] * image.shape[1]
-    first, last, shares, phases = worker, worker + 1, workers, 1
+    first, last, shares, phases, skipped = worker, worker + 1, workers, 1, int(mode == IMAGE)
     if planes % workers == 0:
         # Each worker takes whole planes through all phases at once, while they are in its cache.
         first, last = planes * worker // workers, planes * (worker + 1) // workers
-        shares, phases = planes, 0 if phase else 2 if mode == _SPECTRUM else 3
+        shares, phases = planes, 0 if phase else 3 if mode > IMAGE else 2
     for share in range(first, last):
         for ahead in range(phases):
-            _phase(phase + ahead, worker, share, shares, arguments)
+            _phase(skipped + phase + ahead, worker, share, shares, arguments)
 
 
 @lru_cache(maxsize=16)
@@ -155,13 +159,14 @@ def _tables(height: int, width: int, dtype: np.dtype) -> tuple[NDArray, ...]:
     return *fourier.plan(height, dtype), *fourier.plan(width, dtype), pairs.reshape(-1, 2 * lanes)
 
 
-def _halves(extent: int, size: int) -> tuple[tuple[slice, slice], ...]:
-    """A PSF's parts from its centre on and before it, each with its place on a periodic axis."""
-    centre = extent // 2
-    return (slice(centre, None), slice(extent - centre)), (
-        slice(centre),
-        slice(size - centre, size),
+def _wrapped(psf: NDArray, shape: Sequence[int]) -> NDArray:
+    """The PSF on a periodic frame, with its centre in the corner."""
+    padded = np.zeros((*psf.shape[:2], *shape), psf.dtype)
+    sides = zip(psf.shape[2:], shape, strict=True)
+    padded[..., *np.ix_(*[(np.arange(extent) - extent // 2) % size for extent, size in sides])] = (
+        psf
     )
+    return padded
 
 
 class Planar:
@@ -170,29 +175,28 @@ class Planar:
     @staticmethod
     def serves(shape: Sequence[int]) -> bool:
         wide = shape[-1] >= LINE_BYTES // 2
-        return len(shape) == 4 and wide and all(map(fourier.radices, shape[2:]))
+        return wide and all(map(fourier.radices, shape[2:]))
 
     def __init__(self, psf: Tensor, shape: Sequence[int]) -> None:
-        batch, channels, height, width = shape
+        *planes, height, width = shape
         self._dtype, self._workers = array_dtype(psf.dtype), count_workers(math.prod(shape))
         tables = _tables(height, width, self._dtype)
         bands, wide = tables[-1].shape
         self._bands = bands, width * wide
         self._constants = *tables, scratch((self._workers, (height + 1) * wide), self._dtype)
-        self._numbers = np.full((batch, 4), 1 / (height * width), self._dtype)
-        self._work = lines((batch, channels, *self._bands), self._dtype)
+        self._numbers = np.full((shape[0], 4), 1 / math.prod(shape[2:]), self._dtype)
+        self._work = lines((*planes, *self._bands), self._dtype)
+        self._transfer = self._spectrum(_wrapped(array(psf), shape[2:]))
 
-        values = array(psf)
-        padded = np.zeros((*values.shape[:2], height, width), self._dtype)
-        for rows, to_rows in _halves(values.shape[2], height):
-            for columns, to_columns in _halves(values.shape[3], width):
-                padded[:, :, to_rows, to_columns] = values[:, :, rows, columns]
-        self._transfer = self._spectrum(padded)
+    def _transform(self, mode: int, image: NDArray, spectrum: NDArray) -> None:
+        """Each plane's one way. It overwrites the spectrum either way."""
+        image, work = (each.reshape(1, -1, *each.shape[-2:]) for each in (image, spectrum))
+        arguments = image, image, work, work, work, self._numbers, mode, *self._constants
+        _filter(self._workers, *arguments, phases=2)
 
     def _spectrum(self, image: NDArray) -> NDArray:
-        out = lines((*image.shape[:2], *self._bands), self._dtype)
-        arguments = image, image, out, out, out, self._numbers, _SPECTRUM, *self._constants
-        _filter(self._workers, *arguments, phases=2)
+        out = lines((*image.shape[:-2], *self._bands), self._dtype)
+        self._transform(SPECTRUM, image, out)
         return out
 
     def _run(self, mode: int, image: Tensor, observed: NDArray, *numbers: Scalar) -> Tensor:

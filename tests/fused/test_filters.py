@@ -20,6 +20,8 @@ SHAPES = {
     "a PSF as large as the picture": ((2, 2, 36, 40), (1, 2, 36, 40)),
     "a large prime factor": ((2, 1, 13, 44), (1, 1, 3, 3)),
     "volume": ((2, 1, 4, 6, 32), (1, 1, 3, 3, 3)),
+    "volumes of odd sides, each with its PSF": ((3, 2, 15, 35, 45), (3, 2, 4, 5, 2)),
+    "a volume with a large prime factor": ((2, 1, 11, 6, 32), (1, 1, 3, 3, 3)),
 }
 
 
