@@ -20,12 +20,15 @@ STEPS, SCENES, BATCH = {2: 9000, 3: 6000}, {2: 600, 3: 300}, {2: 8, 3: 3}
 
 
 def _from_pictures(prior: PhotonPrior, planar: dict[str, torch.Tensor]) -> None:
-    """The same network, which at first ignores the planes next to its own."""
-    own = prior.denoising.state_dict()
-    for key, tensor in own.items():
-        tensor.zero_()
-        if (known := planar.get(f"denoising.{key}")) is not None:
-            tensor[tuple(map(slice, known.shape))] = known
+    """The same network, which at first sees the mean of a cell's two planes, and no others."""
+    own = {key: torch.zeros_like(each) for key, each in prior.denoising.state_dict().items()}
+    own |= {key: planar[f"denoising.{key}"] for key in own if f"denoising.{key}" in planar}
+    first, *views, ones = own["unet.head.weight"].split([5, 4, 4, 4, 1], dim=1)
+    views = [view.repeat(1, 2, 1, 1) / 2 for view in views]
+    own["unet.head.weight"] = torch.cat([first, *views, ones, 0 * ones, 0 * ones], dim=1)
+    outputs = own["unet.tail.weight"].chunk(3)
+    own["unet.tail.weight"] = torch.cat([each.repeat(2, 1, 1, 1) for each in outputs])
+    prior.denoising.load_state_dict(own)
     # The schedule starts as that of a middling PSF.
     schedule = PhotonPrior(2)
     schedule.load_state_dict(planar)

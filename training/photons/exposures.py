@@ -16,7 +16,7 @@ from training.photons.scenes import Shape, darkened, sky, specimen, spread
 from training.scenes import read_photographs
 
 _SIDE, _VOLUME = 160, (44, 80, 80)
-_WINDOWS = {2: ((56, 56),), 3: ((12, 32, 32), (12, 32, 32), (20, 24, 24))}
+_WINDOWS = {2: ((56, 56),), 3: ((14, 32, 32), (14, 32, 32), (22, 24, 24))}
 
 
 def _root(light: Tensor) -> Tensor:

@@ -6,14 +6,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from pnpd_torch.priors.blocks import blocks, joined, padded, slopes
+from pnpd_torch.priors.blocks import blocks, joined, network_dtype, padded, slopes
 from pnpd_torch.priors.unet import UNet
 
 WIDTH = 32
 CUES = 4 * WIDTH
 
-# A volume goes through the network in slabs of about this many voxels, which stay in the cache.
-_SLAB = 2**19
+_SLAB = 2**16  # cells
 # How closely the roots may approach the floor, in their units.
 _SOFTNESS = 1 / 16
 
@@ -45,74 +44,87 @@ class Views(NamedTuple):
 
 
 def _compressed(maps: Tensor) -> Tensor:
-    """A star may stand a thousand times above the noise."""
-    return maps.abs().log1p() * maps.sign()
+    """A star may stand a thousand times above the noise. `log1p` is several times as slow."""
+    return (maps.abs() + 1).log() * maps.sign()
 
 
-def _neighbours(stack: Tensor, planes: slice) -> tuple[Tensor, Tensor]:
-    """The planes above and below, with the batch and the planes on one axis."""
-    places = torch.arange(planes.start, planes.stop, device=stack.device)
-    above, below = (
-        stack.index_select(1, (places + side).clamp(0, stack.shape[1] - 1)).flatten(0, 1)
-        for side in (-1, 1)
-    )
-    return above, below
+def _taken(stack: Tensor, places: range) -> Tensor:
+    """The planes at these places; past an end of the stack, the one at that end."""
+    if places[0] >= 0 and places[-1] < stack.shape[1]:
+        return stack[:, places.start : places.stop : places.step]
+    last = stack.shape[1] - 1
+    return torch.stack([stack[:, min(max(place, 0), last)] for place in places], dim=1)
+
+
+def _planes(stack: Tensor, places: range) -> Tensor:
+    return padded(_taken(stack, places).flatten(0, 1)[:, None])
 
 
 class Network(nn.Module):
-    """One U-Net for all iterations. In a volume, each plane also sees the two next to it."""
+    """One U-Net for all iterations, on cells of 2 × 2 pixels or 2 × 2 × 2 voxels.
+
+    It takes a volume as layers of cells, each of which also sees the two next to it.
+    """
 
     def __init__(self, dimensions: int) -> None:
         super().__init__()
-        self.unet = UNet(18 if dimensions == 2 else 28, 12, WIDTH, depth=1)
+        self.thickness, size = dimensions - 1, 2**dimensions
+        self.unet = UNet(3 * size + 2 + 2 * dimensions, 3 * size, WIDTH, depth=1)
         self.across = None if dimensions == 2 else nn.Linear(2 * WIDTH, WIDTH, bias=False)
 
-    def forward(self, views: Views, earlier: Tensor, given: Guidance) -> tuple[Tensor, Tensor]:
-        """The next roots, and the features for the next iteration: (B, planes, H/2, W/2, WIDTH).
+    def first_features(self, roots: Tensor) -> Tensor:
+        """Zeros of (B, layers, H/2, W/2, WIDTH), in the dtype that the network is to run in."""
+        batch, depth, height, width = roots.shape
+        cells = -(-depth // self.thickness), (height + 3) // 4 * 2, (width + 3) // 4 * 2
+        return roots.new_zeros(batch, *cells, WIDTH, dtype=network_dtype(roots))
 
-        The network runs in the dtype of the `earlier` ones.
-        """
-        depth = views.roots.shape[1]
-        thickness = max(_SLAB // views.roots[:, 0].numel(), 1)
-        if thickness >= depth:
-            return self._slab(views, slice(0, depth), earlier, given)
-        roots, features = views.roots.new_empty(views.roots.shape), torch.empty_like(earlier)
-        for first in range(0, depth, thickness):
-            planes = slice(first, min(first + thickness, depth))
-            roots[:, planes], features[:, planes] = self._slab(views, planes, earlier, given)
-        return roots, features
+    def forward(self, views: Views, earlier: Tensor, given: Guidance) -> tuple[Tensor, Tensor]:
+        """The next roots, and the features for the next iteration."""
+        return self._slab(views, range(earlier.shape[1]), earlier, given)
+
+    def in_place(self, views: Views, features: Tensor, given: Guidance) -> None:
+        """The same in slabs that stay in the cache, written over `views.plain` and `features`."""
+        count = max(_SLAB // features[:, 0, ..., 0].numel(), 1)
+        waiting = slice(0), features[:, :0]
+        for first in range(0, features.shape[1], count):
+            layers = range(features.shape[1])[first : first + count]
+            stepped, own = self._slab(views, layers, features, given)
+            views.plain.narrow(1, first * self.thickness, stepped.shape[1]).copy_(stepped)
+            # Only now has the slab before been read for the last time.
+            features[:, waiting[0]], waiting = waiting[1], (slice(first, layers.stop), own)
+        features[:, waiting[0]] = waiting[1]
 
     def _slab(
-        self, views: Views, planes: slice, earlier: Tensor, given: Guidance
+        self, views: Views, layers: range, earlier: Tensor, given: Guidance
     ) -> tuple[Tensor, Tensor]:
-        shape, dtype = views.roots[:, planes].shape, earlier.dtype
-        *numbers, cues = (each.repeat_interleave(shape[1], dim=0) for each in given)
+        (batch, depth, height, width), dtype = views.roots.shape, earlier.dtype
+        planes = range(layers.start * self.thickness, layers.stop * self.thickness)
+        *numbers, cues = (each.repeat_interleave(len(layers), dim=0) for each in given)
         floor, unit, plain_noise, sharp_noise, blend = (n.view(-1, 1, 1, 1) for n in numbers)
-        roots, plain, sharp, seen = (_cells(each[:, planes].flatten(0, 1)) for each in views)
+        roots, plain, sharp, seen = (
+            blocks(_planes(each, planes)).unflatten(0, (-1, self.thickness)).flatten(1, 2)
+            for each in views
+        )
         means, move = roots.mean(dim=1, keepdim=True), plain - roots
         # The first two make the level known: at one, `_compressed` is about linear.
         maps = [means / 10, seen[:, :1], (means - floor) / unit, *slopes(means / unit)]
         maps += [(roots - means) / unit, move / plain_noise, sharp / sharp_noise]
         maps.append(torch.ones_like(means))
-        handed = earlier[:, planes].flatten(0, 1)
+        handed = _taken(earlier, layers).flatten(0, 1)
         if self.across is not None:
-            maps += [(_cells(other) - roots) / unit for other in _neighbours(views.roots, planes)]
-            maps += [
-                functional.avg_pool2d(padded(other[:, None]), 2) / sharp_noise
-                for other in _neighbours(views.sharp, planes)
-            ]
-            around = torch.cat(_neighbours(earlier, planes), dim=-1)
-            handed = handed + functional.linear(around, self.across.weight.to(dtype))
+            for offset in (-1, 2):
+                other = _planes(views.roots, range(planes.start + offset, planes.stop + offset, 2))
+                maps.append((blocks(other).mean(dim=1, keepdim=True) - means) / unit)
+            around = [_taken(earlier, range(layers.start + n, layers.stop + n)) for n in (-1, 1)]
+            weight = self.across.weight.to(dtype)
+            handed = functional.linear(torch.cat(around, dim=-1).flatten(0, 1), weight).add_(handed)
         inputs = _compressed(joined(maps, dtype))
         outputs, features = self.unet(inputs, handed.movedim(-1, 1), cues.to(dtype))
 
-        share, added, growth = outputs.to(roots, memory_format=torch.contiguous_format).split(4, 1)
+        share, added, growth = outputs.to(roots, memory_format=torch.contiguous_format).chunk(3, 1)
         heights = (plain - floor).addcmul(blend + share, sharp - move).addcmul(added, unit)
         heights = heights.addcmul(growth, roots - floor, value=0.1)
         cells = floor + functional.softplus(heights, beta=1 / _SOFTNESS)
-        stepped = functional.pixel_shuffle(cells, 2)[:, 0, : shape[2], : shape[3]]
-        return stepped.unflatten(0, shape[:2]), features.movedim(1, -1).unflatten(0, shape[:2])
-
-
-def _cells(planes: Tensor) -> Tensor:
-    return blocks(padded(planes[:, None]))
+        stepped = functional.pixel_shuffle(cells, 2).unflatten(0, (batch, -1)).flatten(1, 2)
+        stepped = stepped[:, : depth - planes.start, :height, :width]
+        return stepped, features.movedim(1, -1).unflatten(0, (batch, -1))

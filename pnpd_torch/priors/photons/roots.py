@@ -11,6 +11,7 @@ from pnpd_torch.operators import frame
 from pnpd_torch.operators.periodic_blur import Blur
 from pnpd_torch.operators.preconditioner import Preconditioner
 from pnpd_torch.solvers.parts import choose_filters
+from pnpd_torch.tracking import is_untracked
 
 # A part of the margin that sends less of its light into the picture takes a shorter step.
 _LEAST_SEEN = 0.05
@@ -45,10 +46,7 @@ def _frame(counts: Counts) -> tuple[int, ...]:
 
 
 class RootBlur(Blur):
-    """The unknown is s = √u, whose noise is ½. There Richardson and Lucy's step has the length 1.
-
-    `inputs` are the other tensors that a run will compute from.
-    """
+    """The unknown is s = √u, whose noise is ½. There Richardson and Lucy's step has length 1."""
 
     def __init__(self, counts: Counts, *inputs: Tensor) -> None:
         observed, psf, floor, _, missing, self._clipped = counts
@@ -63,30 +61,41 @@ class RootBlur(Blur):
         self._least = spread(floor, observed)
         self.floor = self._least.sqrt()
         known = torch.ones_like(observed) if self._known is None else self._known
-        self.seen = self._back(functional.pad(known, self._padding)).clamp(min=_LEAST_SEEN)
+        self.seen = self._back(functional.pad(known, self._padding)).clamp_(min=_LEAST_SEEN)
         """The share of each pixel's light that was recorded."""
-        self.start = self._back(self.start).maximum(self._least).sqrt()
+        self.start = self._back(self.start).clamp_(min=self._least).sqrt_()
 
     def _back(self, data: Tensor) -> Tensor:
         return self.filters.correction(data, -1.0, Preconditioner())
 
+    def extrapolated(self, roots: Tensor, previous: Tensor, gamma: Tensor) -> Tensor:
+        return roots.lerp(previous, spread(-gamma, roots)).maximum(self.floor)
+
     def compare(self, roots: Tensor) -> tuple[Tensor, Tensor]:
         """The expected counts, and by how much the observed ones exceed them; on the window."""
         expected = self.filters.blur(roots.square())[:, :, *self.window].maximum(self._least)
-        excess = self._observed - expected
+        return expected, self._heeded(self._observed - expected)
+
+    def _heeded(self, excess: Tensor) -> Tensor:
         if self._clipped is not None:
             excess = excess.where(excess * self._clipped >= 0, 0)
-        return expected, excess if self._known is None else excess * self._known
+        return excess if self._known is None else excess * self._known
+
+    def _framed(self, numerator: Tensor, denominator: Tensor) -> Tensor:
+        return functional.pad(numerator / denominator, self._padding)
 
     def multiplied(self, roots: Tensor, expected: Tensor, excess: Tensor) -> Tensor:
         """Richardson and Lucy's step."""
-        gradient = self._back(functional.pad(excess / expected, self._padding))
+        gradient = self._back(self._framed(excess, expected))
         return roots * (gradient / self.seen).add_(1).clamp_(min=0.01).sqrt_()
 
     def sharpened(self, expected: Tensor, excess: Tensor, nu: Tensor) -> Tensor:
         """PNPD's move, as if the blur acted on the roots: P⁻¹Aᵀ of the misfit in their units."""
-        misfit = functional.pad(expected.rsqrt() * excess, self._padding)
+        misfit = self._framed(excess, self._root(expected))
         return self.filters.correction(misfit, -(1 + nu) / 2, Preconditioner(nu, 1.0))
+
+    def _root(self, expected: Tensor) -> Tensor:
+        return expected.sqrt()
 
     def descend(self, image: Tensor, alpha: Scalar, preconditioner: Preconditioner) -> Tensor:
         image = image.maximum(self.floor)
@@ -97,6 +106,44 @@ class RootBlur(Blur):
         expected, excess = self.compare(roots)
         factor = enlarged(1 + neighbourhoods(excess) / neighbourhoods(expected), expected)
         return (roots[:, :, *self.window].square() * factor).maximum(self._least)
+
+
+class InPlaceRootBlur(RootBlur):
+    """For a run that nothing tracks. A fresh page of a volume costs more than its arithmetic.
+
+    `extrapolated` uses up the previous iterate, and `sharpened` the expected counts.
+    """
+
+    def __init__(self, counts: Counts) -> None:
+        super().__init__(counts)
+        self._frame, self._squares = torch.zeros_like(self.start), torch.empty_like(self.start)
+        self._excess = torch.empty_like(self._observed)
+
+    def extrapolated(self, roots: Tensor, previous: Tensor, gamma: Tensor) -> Tensor:
+        if previous is roots:
+            return roots
+        return previous.lerp_(roots, spread(1 + gamma, roots)).clamp_(min=self.floor)
+
+    def compare(self, roots: Tensor) -> tuple[Tensor, Tensor]:
+        blurred = self.filters.blur(torch.square(roots, out=self._squares))
+        expected = blurred[:, :, *self.window].clamp_(min=self._least)
+        return expected, self._heeded(torch.sub(self._observed, expected, out=self._excess))
+
+    def _framed(self, numerator: Tensor, denominator: Tensor) -> Tensor:
+        torch.div(numerator, denominator, out=self._frame[:, :, *self.window])
+        return self._frame
+
+    def _root(self, expected: Tensor) -> Tensor:
+        return expected.sqrt_()
+
+    def multiplied(self, roots: Tensor, expected: Tensor, excess: Tensor) -> Tensor:
+        gradient = self._back(self._framed(excess, expected))
+        return gradient.div_(self.seen).add_(1).clamp_(min=0.01).sqrt_().mul_(roots)
+
+
+def root_blur(counts: Counts, *inputs: Tensor) -> RootBlur:
+    """`inputs` are the other tensors that a run will compute from."""
+    return InPlaceRootBlur(counts) if is_untracked(*counts, *inputs) else RootBlur(counts, *inputs)
 
 
 def enlarged(coarse: Tensor, like: Tensor) -> Tensor:

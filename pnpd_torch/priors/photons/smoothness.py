@@ -10,7 +10,7 @@ from pnpd_torch.iteration.state import Iterate, Settings
 from pnpd_torch.iteration.step import Parts, step
 from pnpd_torch.operators.preconditioner import Preconditioner
 from pnpd_torch.priors.features import psf_power
-from pnpd_torch.priors.photons.roots import Counts, RootBlur
+from pnpd_torch.priors.photons.roots import Counts, root_blur
 from pnpd_torch.regularizers.hessian import Hessian
 from pnpd_torch.solvers.driver import Tick
 
@@ -21,7 +21,7 @@ _WEIGHT, _POWER = {2: 0.1, 3: 0.03}, 0.5
 
 def smooth_light(counts: Counts, spacing: Sequence[float] | None, tick: Tick) -> Tensor:
     """The noise of the roots is the same everywhere, so λ depends on the PSF alone."""
-    data, hessian, dimensions = RootBlur(counts), Hessian(spacing=spacing), counts.psf.ndim - 2
+    data, hessian, dimensions = root_blur(counts), Hessian(spacing=spacing), counts.psf.ndim - 2
     lam = _WEIGHT[dimensions] * psf_power(counts.psf, 32).mean() ** _POWER
     beta = 0.99 / hessian.norm_squared(dimensions)
     plan = [

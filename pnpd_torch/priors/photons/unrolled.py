@@ -3,12 +3,10 @@
 import torch
 from torch import Tensor, nn
 
-from pnpd_torch.batches import spread
-from pnpd_torch.priors.blocks import network_dtype
 from pnpd_torch.priors.features import PSF_FEATURES, psf_features, psf_power
 from pnpd_torch.priors.perceptron import Perceptron
-from pnpd_torch.priors.photons.network import CUES, WIDTH, Guidance, Network, Views
-from pnpd_torch.priors.photons.roots import Counts, RootBlur
+from pnpd_torch.priors.photons.network import CUES, Guidance, Network, Views
+from pnpd_torch.priors.photons.roots import Counts, InPlaceRootBlur, root_blur
 from pnpd_torch.solvers.driver import Tick
 
 STEPS = 8
@@ -52,28 +50,27 @@ class PhotonPrior(nn.Module):
     def forward(self, counts: Counts, tick: Tick = None) -> Tensor:
         """The light, in the units and of the shape of the counts."""
         nu, gamma, guidance = self._choices(counts.psf, counts.floor.sqrt())
-        data = RootBlur(counts, nu, *self.denoising.parameters())
+        data = root_blur(counts, nu, *self.denoising.parameters())
         window = (slice(None), slice(None), *data.window)
 
         def planes(image: Tensor) -> Tensor:
-            return image[window].flatten(1, -3)
+            return image[window] if image.ndim == 4 else image[window][:, 0]
 
         roots = previous = data.start
-        *outer, height, width = planes(roots).shape
-        cells = (*outer, (height + 3) // 4 * 2, (width + 3) // 4 * 2, WIDTH)
-        features = roots.new_zeros(cells, dtype=network_dtype(roots))
+        features = self.denoising.first_features(planes(roots))
         for n in range(STEPS):
-            ahead = roots.lerp(previous, spread(-gamma[:, n], roots)).maximum(data.floor)
+            ahead = data.extrapolated(roots, previous, gamma[:, n])
             previous, compared = roots, data.compare(ahead)
-            plain, sharp = data.multiplied(ahead, *compared), data.sharpened(*compared, nu[:, n])
-            del compared
-            views = Views(*map(planes, (ahead, plain, sharp, data.seen)))
-            stepped, features = self.denoising(views, features, guidance[n])
-            del views, ahead, sharp
             # The margin keeps the plain step.
-            roots = plain.clone() if plain.requires_grad else plain
-            roots[window] = stepped.reshape(counts.observed.shape)
-            del stepped
+            roots, sharp = data.multiplied(ahead, *compared), data.sharpened(*compared, nu[:, n])
+            views = Views(*map(planes, (ahead, roots, sharp, data.seen)))
+            if isinstance(data, InPlaceRootBlur):
+                self.denoising.in_place(views, features, guidance[n])
+            else:
+                stepped, features = self.denoising(views, features, guidance[n])
+                roots = roots.clone()
+                roots[window] = stepped.reshape(counts.observed.shape)
+            del compared, views, ahead, sharp
             if tick is not None:
                 tick()
         return data.finish(roots)
