@@ -16,6 +16,7 @@ NAMES = (
     "blind",
     "robustness",
     "large",
+    "photons",
 )
 
 

@@ -10,18 +10,14 @@ with 1% noise, in 8-bit colour. `deblur` runs with its defaults.
   difference between the two along any row or column, in 8-bit levels, away from the outer eighth.
 """
 
-import multiprocessing
 import re
-import resource
-import sys
-import tempfile
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
+from benchmarks.memory import peak_above_import
 from benchmarks.timing import medians, table
 from pnpd_torch import deblur, disk_psf, gaussian_psf, motion_psf
 
@@ -45,27 +41,11 @@ def _colour(shape: tuple[int, int], psf: NDArray) -> NDArray:
     return np.stack([(255 * plane).round().clip(0, 255).astype(np.uint8) for plane in planes], -1)
 
 
-def _peak() -> int:
-    if sys.platform == "linux":  # where ru_maxrss starts at the parent's peak
-        return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-
-
-def _peak_above_import(file: Path, psf: NDArray) -> int:
-    bare = _peak()
-    deblur(np.load(file), psf, channel_axis=-1)
-    return _peak() - bare
-
-
 def _scaling(quick: bool) -> str:
     psf = disk_psf(5).numpy()
     shapes = [(63, 95), (200, 300)] if quick else [(1265, 1897), (4000, 6000)]
     small, large = (_colour(shape, psf) for shape in shapes)
-    fresh = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
-    with tempfile.TemporaryDirectory() as folder, fresh:
-        file = Path(folder) / "large.npy"
-        np.save(file, large)
-        peak = fresh.submit(_peak_above_import, file, psf).result()
+    peak = peak_above_import(large, psf, channel_axis=-1)
     runs = {"small": partial(deblur, small, psf, -1), "large": partial(deblur, large, psf, -1)}
     seconds = medians(runs, repeats=1 if quick else 3)
     times = f"{seconds['large']:.1f} s / {seconds['small']:.2f} s"

@@ -93,8 +93,8 @@ def deblur(
             it off. A pixel at a level says only that the light reached it. "auto" finds the
             levels for a prior, and is off for the paper's solvers and a given one.
         memory: the working memory, besides `image` and the result, past which the work goes in
-            tiles: bytes, or text such as "2GiB". The default is 512 MiB, or more if a large PSF or
-            a periodic boundary needs it. With Dask it holds for each task.
+            tiles: bytes, or text such as "2GiB". The default is 512 MiB, and 2.5 GiB for a volume,
+            or more if a large PSF or a periodic boundary needs it. With Dask it is for each task.
         progress: called with the iterations done and their total, after each one. Not with Dask.
         report: called once, with a line that says what was chosen.
 

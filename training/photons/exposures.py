@@ -42,7 +42,7 @@ class Exposures(NamedTuple):
         )
 
     def errors(self, prior: PhotonPrior) -> Tensor:
-        """As shares of the errors before. A floor keeps an empty patch from outweighing the rest."""
+        """As shares of those before. A floor keeps an empty patch from outweighing the rest."""
         shares = self._errors(prior(self.counts)) / self._errors(self.counts.observed) + 0.01
         return (shares.new_tensor([0.42, 0.46, 0.12]) @ shares.log()).exp()
 

@@ -14,6 +14,8 @@ from pnpd_torch.restore.tiling.memory import format_memory
 
 # It keeps the images of a TV tile under 32 MiB. Past that, glibc maps fresh pages for each new one.
 DEFAULT_MEMORY = 512 * 2**20
+# Smaller tiles of a volume would be mostly overlap.
+VOLUME_MEMORY = 2560 * 2**20
 
 # The inverse is regularised as for a picture with little noise, and followed until this share of
 # its energy is left. The prior carries an error a few pixels further.
@@ -55,7 +57,7 @@ def cut(
     """
     extents = psf.shape[2:]
     whole = bytes_per_pixel * math.prod(shape if periodic else open_frame(shape, extents))
-    budget = DEFAULT_MEMORY if memory is None else memory
+    budget = memory or (DEFAULT_MEMORY if len(shape) == 2 else VOLUME_MEMORY)
     if whole <= budget or (periodic and memory is None):
         return untiled(shape)
     if periodic:
