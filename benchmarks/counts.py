@@ -42,7 +42,9 @@ class Exposure(NamedTuple):
     def score(self, light: NDArray) -> float:
         """The mean of two PSNRs: of the photons, and of their roots, in which faint parts count."""
         views = (lambda image: image), (lambda image: np.sign(image) * np.abs(image) ** 0.5)
-        errors = [np.mean((v(light) - v(self.truth)) ** 2) / v(self.truth).max() ** 2 for v in views]
+        errors = [
+            np.mean((v(light) - v(self.truth)) ** 2) / v(self.truth).max() ** 2 for v in views
+        ]
         return float(-5 * np.log10(np.prod(errors)))
 
     def lucy(self) -> Iterator[NDArray]:

@@ -9,7 +9,9 @@ from benchmarks import rivals
 from pnpd_torch import NPDIT, blur, motion_psf
 
 
-@pytest.mark.parametrize("name", ["iteration", "peers", "training_step", "robustness", "blind"])
+@pytest.mark.parametrize(
+    "name", ["iteration", "peers", "training_step", "robustness", "photons", "blind"]
+)
 def test_a_benchmark_makes_its_table(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     report = importlib.import_module(f"benchmarks.{name}").measure(None, quick=True)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from pnpd_torch.priors.deep import has_bfloat16
+from pnpd_torch.priors.blocks import has_bfloat16
 
 CUES, SIGNS = 4, 4
 _WIDTH, _PSF_WIDTH = 32, 12
