@@ -60,6 +60,26 @@ def test_other_linear_physics_runs_as_an_operator():
     assert error(DeepinvSolver(PNPD(20, 0.05, 0.5))(y, physics)) < 0.2 * error(y)
 
 
+def test_the_keywords_of_a_call_reach_the_solver():
+    model, other = DeepinvSolver(PNPD(2)), DeepinvSolver(PNPD(2, 0.03, 0.4))
+    masking = Inpainting((1, 40, 40), mask=0.7)
+    for physics in (BlurFFT((1, 40, 40), lopsided(3, 3)), Blur(lopsided(3, 3)), masking):
+        y = physics(SHARP)
+        given = model(y, physics, lam=0.03, nu=0.4, update_parameters=True)
+        assert torch.equal(given, other(y, physics))
+        assert error(model(y, physics, lam=0, start=SHARP)) < 1e-4 < error(model(y, physics, lam=0))
+    with pytest.warns(UserWarning, match="ignores lamda; it takes lam, nu"):
+        model(y, masking, lamda=0.1)
+
+
+def test_a_valid_blur_takes_missing_pixels_in_the_shape_of_y():
+    physics, model = Blur(lopsided(3, 3)), DeepinvSolver(PNPD(10, 1e-3))
+    y = physics(SHARP)
+    whole = error(model(y, physics), 4)
+    y[..., 20, 20] = torch.nan
+    assert error(model(y, physics, missing=y.isnan()), 4) < 1.5 * whole
+
+
 def test_physics_that_cannot_be_solved_is_refused():
     model = DeepinvSolver(PNPD(2))
     with pytest.raises(TypeError, match="linear"):
