@@ -29,6 +29,7 @@ from .schedules import DecreasingSchedule as DecreasingSchedule
 from .schedules import IncreasingSchedule as IncreasingSchedule
 from .schedules import ScaledLam as ScaledLam
 from .solvers.algorithm import Backtracking as Backtracking
+from .solvers.bound import BoundSolver as BoundSolver
 from .solvers.driver import DivergenceError as DivergenceError
 from .solvers.nested import NPD as NPD
 from .solvers.nested import NPDIT as NPDIT
@@ -39,3 +40,5 @@ from .solvers.thresholding import ISTA as ISTA
 from .solvers.thresholding import ITTA as ITTA
 from .solvers.watching import History as History
 from .solvers.watching import State as State
+
+__version__: str

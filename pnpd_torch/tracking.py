@@ -7,7 +7,7 @@ from torch.autograd import forward_ad
 _PLAIN = (Tensor, torch.nn.Parameter)
 
 
-def _is_tracing() -> bool:
+def is_tracing() -> bool:
     return torch.compiler.is_compiling() or torch.jit.is_tracing()
 
 
@@ -27,12 +27,12 @@ def _holds_values(tensor: Tensor) -> bool:
 
 def is_readable(tensor: Tensor) -> bool:
     """Whether Python may look at the values: not while tracing, under `torch.func`, or on meta."""
-    return not _is_tracing() and _holds_values(tensor)
+    return not is_tracing() and _holds_values(tensor)
 
 
 def is_eager(*values: object) -> bool:
     """Whether at most autograd's backward mode records what is done to these."""
-    return not _is_tracing() and all(
+    return not is_tracing() and all(
         type(value) in _PLAIN
         and _holds_values(value)
         and forward_ad.unpack_dual(value).tangent is None
@@ -50,3 +50,14 @@ def needs_gradient(*values: object) -> bool:
 def is_untracked(*values: object) -> bool:
     """Whether nothing records what is done to these, so that a kernel may use their memory."""
     return not needs_gradient(*values) and is_eager(*values)
+
+
+def is_under_autocast(tensor: Tensor) -> bool:
+    kind = tensor.device.type
+    return torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+
+
+def may_have_overflowed(tensor: Tensor) -> bool:
+    """Whether a network made it. A gradient scaler must see its infinities, to skip the step."""
+    from_a_layer = tensor.requires_grad or tensor.dtype.itemsize < 4
+    return tensor.grad_fn is not None or (from_a_layer and is_under_autocast(tensor))

@@ -2,11 +2,12 @@
 
 import math
 import numbers
+import warnings
 from collections.abc import Collection
 
 from torch import Tensor
 
-from pnpd_torch.tracking import is_readable
+from pnpd_torch.tracking import is_readable, may_have_overflowed
 
 
 def is_finite(tensor: Tensor) -> bool:
@@ -66,7 +67,23 @@ def check_tensor(name: str, value: object) -> Tensor:
     return value
 
 
-def check_finite(name: str, tensor: Tensor, fix: str) -> None:
-    if is_readable(tensor) and not is_finite(tensor):
+def has_overflowed(name: str, tensor: Tensor) -> bool:
+    """Whether a network has left NaN or infinities in it. They pass, as through any layer."""
+    if not (may_have_overflowed(tensor) and is_readable(tensor)) or is_finite(tensor):
+        return False
+    warnings.warn(
+        f"{name} holds NaN or infinite values, and so will the result. A gradient scaler skips "
+        "such a step; without one, look for their source in the layers before",
+        RuntimeWarning,
+        stacklevel=3,
+    )
+    return True
+
+
+def check_finite(name: str, tensor: Tensor, fix: str, given: Tensor | None = None) -> None:
+    """`given` is the argument itself, if `tensor` was made from it."""
+    if not is_readable(tensor) or is_finite(tensor):
+        return
+    if not has_overflowed(name, tensor if given is None else given):
         count = int((~tensor.isfinite()).sum())
         raise ValueError(f"{name} holds {count} NaN or infinite values; {fix}")

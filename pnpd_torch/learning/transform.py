@@ -7,11 +7,14 @@ import numpy as np
 import PIL.Image
 import torch
 from torch import Tensor
+from torch.utils.data._utils.collate import default_collate_fn_map
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
 from pnpd_torch.learning.random_psfs import FAMILIES, random_psf
 from pnpd_torch.operators.blur import blur
+from pnpd_torch.operators.convolution import pad_psf
+from pnpd_torch.operators.psf_axes import FlatPSF, flat
 from pnpd_torch.validation import check_choice, check_count, check_number, check_tensor
 
 
@@ -28,6 +31,15 @@ def numpy_generator() -> np.random.Generator:
     return np.random.default_rng(int(torch.randint(2**62, (), device="cpu")))
 
 
+def _collate(psfs: Sequence[Tensor], **_: Any) -> Tensor:
+    shape = [max(psf.shape[axis] for psf in psfs) for axis in (-2, -1)]
+    return flat(torch.stack([pad_psf(psf, shape) for psf in psfs]))
+
+
+# The documentation of `default_collate` names this table as the way to extend it.
+default_collate_fn_map[FlatPSF] = _collate
+
+
 def _ends(name: str, span: float | Sequence[float]) -> tuple[Any, Any]:
     ends = tuple(span) if isinstance(span, Sequence) else (span, span)
     if len(ends) != 2 or ends[0] > ends[1]:
@@ -40,6 +52,7 @@ class BlurAndNoise(v2.Transform):
 
     Each call draws one PSF and one noise level from torch's random generator. To know them, call
     `params = make_params([image])` and then `transform(image, params)`; `params["psf"]` is the PSF.
+    A `DataLoader` pads such PSFs to one size, and a solver knows their batch from a volume.
     Float images are not clipped. Integer and PIL images are rounded and clipped to their range.
 
     Args:
@@ -81,7 +94,7 @@ class BlurAndNoise(v2.Transform):
         if not isinstance(psf, Tensor):
             size = int(rng.integers(self.psf_size[0], self.psf_size[1], endpoint=True))
             psf = random_psf(psf[rng.integers(len(psf))], size, rng)
-        return {"psf": psf, "noise": rng.uniform(self.noise[0], self.noise[1])}
+        return {"psf": flat(psf), "noise": rng.uniform(self.noise[0], self.noise[1])}
 
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
         """Degrade one part of a sample, if it is an image or a video."""

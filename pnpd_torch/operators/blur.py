@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from pnpd_torch.operators.convolution import convolve
+from pnpd_torch.operators.psf_axes import FlatPSF, doubt_a_volume
 from pnpd_torch.operators.psfs import stack_psfs
 from pnpd_torch.tracking import is_readable
 from pnpd_torch.validation import check_finite, check_tensor
@@ -15,7 +16,8 @@ from pnpd_torch.validation import check_finite, check_tensor
 def check_psf(psf: Tensor | Sequence[Tensor], observed: Tensor, name: str = "observed") -> Tensor:
     """The PSF as (1|B, 1|C, *spatial), if it fits `observed`."""
     psf = check_tensor("psf", stack_psfs(psf) if isinstance(psf, list | tuple) else psf)
-    given = tuple(psf.shape)
+    psf = psf.batched() if isinstance(psf, FlatPSF) else psf
+    given, argument = tuple(psf.shape), psf
     if not 2 <= psf.ndim <= 5:
         raise ValueError(
             f"psf has shape {given}; give (h, w) or (1|B, 1|C, h, w), "
@@ -28,6 +30,8 @@ def check_psf(psf: Tensor | Sequence[Tensor], observed: Tensor, name: str = "obs
             f"{name} has shape {tuple(observed.shape)}; with a psf of shape {given} "
             f"it must be ({axes}), (C, {axes}) or (B, C, {axes})"
         )
+    if len(given) == 3:
+        doubt_a_volume(given, observed.shape, name)
     shape = (1,) * (psf.ndim - observed.ndim) + tuple(observed.shape)
     if psf.shape[0] not in (1, shape[0]) or psf.shape[1] not in (1, shape[1]):
         raise ValueError(
@@ -46,7 +50,7 @@ def check_psf(psf: Tensor | Sequence[Tensor], observed: Tensor, name: str = "obs
     ):
         weakest, strongest = psf.detach().flatten(2).abs().amax(dim=2).aminmax()
         if not math.isfinite(strongest):
-            check_finite("psf", psf, "replace them with 0")
+            check_finite("psf", psf, "replace them with 0", argument)
         if float(weakest) == 0:
             raise ValueError("psf is all zero for an image or channel; give one that holds light")
     return psf

@@ -20,7 +20,8 @@ from pnpd_torch.operators.preconditioner import Preconditioner
 from pnpd_torch.solvers.algorithm import Algorithm
 from pnpd_torch.solvers.problem import Problem
 from pnpd_torch.solvers.watching import Snapshot, State
-from pnpd_torch.tracking import is_readable
+from pnpd_torch.tracking import is_readable, is_under_autocast
+from pnpd_torch.validation import is_finite
 
 Tick = Callable[[], None] | None
 
@@ -54,6 +55,8 @@ class Driver(NamedTuple):
     parts: Parts
     plan: Sequence[Settings]
     start: Tensor
+    inputs: Sequence[object] = ()
+    """What it was given. Any NaN in there has come from a network, and is no divergence."""
 
     def init(self) -> Iterate:
         return Iterate.first(self.start, self.parts.prox.init(self.start, self.plan[0]))
@@ -75,7 +78,9 @@ class Driver(NamedTuple):
 
     def restore(self, tick: Tick = None, checkpoint: bool = False) -> Tensor:
         """The checked result, as the caller wants it."""
-        iterate = self.run(tick, checkpoint)
+        return self.result(self.run(tick, checkpoint))
+
+    def result(self, iterate: Iterate) -> Tensor:
         self.check(iterate, len(self.plan))
         result = self.problem.to_caller(self.plan[-1].regularizer.finish(iterate.current))
         # The backward pass needs the last iterate, and the next layer may work in place.
@@ -101,7 +106,7 @@ class Driver(NamedTuple):
     def _segment(self, begin: int, end: int, *tensors: Tensor) -> tuple[Tensor, ...]:
         return self._advance(Iterate.from_tensors(*tensors), begin, end, True).tensors()
 
-    def _state(self, iterate: Iterate, n: int, elapsed: float) -> State:
+    def state(self, iterate: Iterate, n: int, elapsed: float) -> State:
         settings = self.plan[max(n - 1, 0)]
         weighting = Preconditioner() if self.algorithm.prox == "metric" else settings.preconditioner
         return State(n, elapsed, Snapshot(iterate, self.problem, settings, weighting))
@@ -123,7 +128,7 @@ class Driver(NamedTuple):
                 f"state holds {held} where this run needs {needed}; resume with the "
                 "same observed, PSF size, boundary and kind of regularizer"
             )
-        return self._state(old, state.iteration, state.elapsed)
+        return self.state(old, state.iteration, state.elapsed)
 
     def watch(
         self,
@@ -132,7 +137,7 @@ class Driver(NamedTuple):
         callback: Callable[[State], object] | None,
     ) -> State:
         """Run to the end, until every image has met `tolerance`, or until `callback` is True."""
-        state = self._state(self.init(), 0, 0.0) if resumed is None else self._resume(resumed)
+        state = self.state(self.init(), 0, 0.0) if resumed is None else self._resume(resumed)
         settled = torch.zeros_like(state.snapshot.iterate.change, dtype=torch.bool)
         stop = state.iteration == 0 and _stops(callback, state)
         while not stop and state.iteration < len(self.plan):
@@ -142,7 +147,7 @@ class Driver(NamedTuple):
                 # A settled image stands still, so its result does not depend on the batch.
                 pairs = zip(old.tensors(), new.tensors(), strict=True)
                 new = Iterate.from_tensors(*(select(settled, *pair) for pair in pairs))
-            state = self._state(new, state.iteration + 1, state.elapsed)
+            state = self.state(new, state.iteration + 1, state.elapsed)
             if tolerance is not None:
                 settled = state.relative_change <= tolerance
                 stop = bool(settled.all())
@@ -164,6 +169,8 @@ class Driver(NamedTuple):
         change, first = iterate.change, iterate.first_change
         steps = list(zip(change.tolist(), first.tolist(), strict=True))
         if not all(math.isfinite(last + earliest) for last, earliest in steps):
+            if self._has_overflowed():
+                return
             raise DivergenceError(f"the run diverged within {n} iterations; {_REMEDIES}")
         if all(last <= earliest for last, earliest in steps):
             return
@@ -185,9 +192,24 @@ class Driver(NamedTuple):
                 stacklevel=4,
             )
 
+    def _has_overflowed(self) -> bool:
+        """Whether a network did: before the solver, or in half precision as its prox."""
+        if not all(is_finite(each) for each in self.inputs if isinstance(each, Tensor)):
+            return True
+        trained = any(p.requires_grad for each in self.plan for p in each.regularizer.parameters())
+        if not (trained and torch.is_grad_enabled() and is_under_autocast(self.start)):
+            return False
+        warnings.warn(
+            "the run has overflowed under autocast, so the result holds NaN. A gradient scaler "
+            f"skips such a step; if it recurs, {_REMEDIES}",
+            RuntimeWarning,
+            stacklevel=5,
+        )
+        return True
+
     @torch.no_grad()
     def _cost(self, iterate: Iterate, n: int) -> Tensor:
         try:
-            return self._state(iterate, n, 0.0).objective
+            return self.state(iterate, n, 0.0).objective
         except NotImplementedError:  # a regulariser without a penalty
             return self.problem.data.value(iterate.current, Preconditioner())

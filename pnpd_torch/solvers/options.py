@@ -21,6 +21,7 @@ class Options(TypedDict, total=False):
     regularizer: Regularizer | Sequence[Regularizer] | None
     learnable: bool | Collection[str]
     checkpoint: bool
+    implicit: bool
 
 
 class NestedOptions(Options, total=False):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping, Sequence
+from typing import Any
 
 from torch import Tensor, nn
 
@@ -17,6 +18,7 @@ from pnpd_torch.validation import check_choice, check_number
 
 # A PSF that sums to 1 only up to rounding still gets the paper's α = 1.
 _ALMOST_ONE = 1 - 1e-4
+_STEPS = ("alpha", "beta")
 
 Form = str | tuple[float, ...] | None
 """P: "shifted", "blended", the coefficients from c₁ on (c₀ is ν), or None for the identity."""
@@ -49,6 +51,11 @@ def default_alpha(preconditioner: Preconditioner, norm_squared: Scalar) -> Scala
     return bound if bound < _ALMOST_ONE else 1.0
 
 
+def _step_ceiling(start: Sequence[float]) -> float:
+    """Twice the safe step is where a gradient step stops being a contraction."""
+    return 2 * max(start)
+
+
 class Parameters(nn.ModuleDict):
     """The `Values` of each parameter that the method has, by name."""
 
@@ -79,7 +86,7 @@ class Parameters(nn.ModuleDict):
         assert isinstance(values, Values)
         return values
 
-    def learn(self, names: Collection[str]) -> None:
+    def learn(self, names: Collection[str], shared: bool = False) -> None:
         for name in names:
             if name not in self:
                 raise ValueError(
@@ -91,9 +98,17 @@ class Parameters(nn.ModuleDict):
                 raise ValueError("lam is trained in its logarithm; start it above 0")
             if max(fixed.start) == 0 and self.iterations > 2:
                 raise ValueError(f"{name} is trained in its log-odds; start it above 0")
-            # Twice the safe step is where a gradient step stops being a contraction.
-            ceiling = 2 * max(fixed.start) if name in ("alpha", "beta") else self._range(name)[1]
-            self[name] = LearnedValues(fixed, ceiling if ceiling < math.inf else None)
+            ceiling = _step_ceiling(fixed.start) if name in _STEPS else self._range(name)[1]
+            self[name] = LearnedValues(fixed, ceiling if ceiling < math.inf else None, shared)
+
+    def take_units(self, relative: Collection[str], saved: Mapping[str, Any], prefix: str) -> None:
+        """Fit each parameter's unit and ceiling to the values that it will take from `saved`."""
+        for name in self:
+            own = self.of(name)
+            if (start := own.start_in(saved, f"{prefix}{name}.")) is not None:
+                own.relative = name in relative and (name != "lam" or self.form is not None)
+                if name in _STEPS and isinstance(own, LearnedValues):
+                    own.ceiling = _step_ceiling(start.tolist())
 
     def trained(self) -> list[Tensor]:
         return [values.offset for values in self.values() if isinstance(values, LearnedValues)]
@@ -172,6 +187,7 @@ class Parameters(nn.ModuleDict):
             if relative.get("beta", False):
                 if n == 0 or regularizer is not regularizers[n - 1]:
                     reach = regularizer.norm_squared(like.ndim - 2)
+                    reach = reach.to(like.device) if isinstance(reach, Tensor) else reach
                 beta = beta * (0.99 if metric_margin is None else metric_margin * nu) / reach
             plan.append(
                 Settings(

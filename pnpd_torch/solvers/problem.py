@@ -111,7 +111,7 @@ def observe(
     weights: Tensor | None = None,
     likelihood: Poisson | None = None,
 ) -> Observation:
-    dtype = check_tensor("observed", observed).dtype
+    given, dtype = observed, check_tensor("observed", observed).dtype
     observed = (observed.float() if dtype.itemsize < 4 else observed).contiguous()
     if missing is not None:
         missing = _check_missing(missing, observed)
@@ -122,7 +122,7 @@ def observe(
         missing = weights == 0
     if missing is not None:
         observed = observed.masked_fill(missing, 0)
-    check_finite("observed", observed, "replace them, or mark them with missing=")
+    check_finite("observed", observed, "replace them, or mark them with missing=", given)
 
     if isinstance(psf, LinearOperator):
         if weights is not None or likelihood is not None:

@@ -4,10 +4,12 @@ import copy
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, ClassVar, Self, Unpack
 
+import torch
 from torch import Tensor, nn
 
 from pnpd_torch.fused.tv import is_bounded_tv
 from pnpd_torch.iteration.inertia import nesterov_weights
+from pnpd_torch.operators.psf_axes import doubt_a_piece
 from pnpd_torch.regularizers.base import Regularizer
 from pnpd_torch.regularizers.denoiser import Denoiser
 from pnpd_torch.regularizers.sparsity import L1
@@ -15,13 +17,16 @@ from pnpd_torch.regularizers.tv import TV
 from pnpd_torch.schedules import ScaledLam
 from pnpd_torch.solvers.algorithm import Algorithm, Backtracking
 from pnpd_torch.solvers.driver import Driver
+from pnpd_torch.solvers.fixed_point import at_fixed_point, can_be_implicit
+from pnpd_torch.solvers.identity import decode, differences, encode, identity
 from pnpd_torch.solvers.options import CallOptions, check_regularizers
 from pnpd_torch.solvers.parameters import Form, Parameters
 from pnpd_torch.solvers.parts import Use, choose_parts
 from pnpd_torch.solvers.problem import Operator, observe
 from pnpd_torch.solvers.values import Relative, Spec
 from pnpd_torch.solvers.watching import State
-from pnpd_torch.validation import check_choice, check_count, check_number, check_tensor
+from pnpd_torch.tracking import is_readable
+from pnpd_torch.validation import check_choice, check_count, check_number, check_tensor, is_finite
 
 # The options of a call that `observe` takes, in its order.
 _OF_THE_DATA = ("missing", "clipping", "weights", "likelihood")
@@ -49,6 +54,8 @@ class Solver(nn.Module):
         regularizer: `TV()` by default; or a list with one regulariser an iteration.
         learnable: True trains λ_n and ν_n; or name some of "lam", "nu", "alpha", "beta", "gamma".
         checkpoint: recompute iterations in the backward pass instead of keeping them.
+        implicit: give the gradient of the run's limit, in constant memory, in place of that of its
+            iterations. The run must settle. A learnable parameter is then one number for them all.
         backend: "fused" is the Numba kernel for TV on the CPU, also within `Bounds`. "torch" serves
             everything. "auto" takes the first for TV, and for `Bounds` where no gradient is needed.
     """
@@ -57,6 +64,7 @@ class Solver(nn.Module):
     _safeguarded: ClassVar[bool] = True
     _exact: ClassVar[bool] = False
     _backtracking: Backtracking | None = None
+    implicit = False  # for a solver that was pickled without it
 
     def __init__(
         self,
@@ -75,6 +83,7 @@ class Solver(nn.Module):
         regularizer: Regularizer | Sequence[Regularizer] | None = None,
         learnable: bool | Collection[str] = False,
         checkpoint: bool = False,
+        implicit: bool = False,
         backend: str = "auto",
     ) -> None:
         super().__init__()
@@ -82,7 +91,9 @@ class Solver(nn.Module):
         self.inner_iterations = check_count("inner_iterations", inner_iterations)
         self.boundary = check_choice("boundary", boundary, ("periodic", "open"))
         self.backend = check_choice("backend", backend, ("auto", "torch", "fused"))
-        self.checkpoint = bool(checkpoint)
+        self.checkpoint, self.implicit = bool(checkpoint), bool(implicit)
+        if checkpoint and implicit:
+            raise ValueError("checkpoint and implicit are two ways to a gradient; choose one")
         if regularizer is None:
             regularizer = L1() if self._exact else TV()
         self.regularizer = check_regularizers(regularizer, iterations)
@@ -102,7 +113,8 @@ class Solver(nn.Module):
         if learnable is True:
             blind = all(isinstance(r, Denoiser) and not r.takes_sigma for r in regularizers)
             learnable = ["lam"] * (not blind) + ["nu"] * (shift is not None)
-        self.steps.learn([learnable] if isinstance(learnable, str) else learnable or [])
+        names = [learnable] if isinstance(learnable, str) else learnable or []
+        self.steps.learn(names, shared=self.implicit)
 
     def _default_gamma(self, iterations: int) -> list[float]:
         return nesterov_weights(iterations)
@@ -134,6 +146,35 @@ class Solver(nn.Module):
             f"preconditioner={self.steps.form!r}, boundary={self.boundary!r}"
         )
 
+    def _identity(self) -> dict[str, Any]:
+        regularizers = self._regularizers(self.iterations)
+        return identity(self.algorithm, self.steps, self.boundary, regularizers)
+
+    def get_extra_state(self) -> Tensor:
+        relative = [name for name in self.steps if self.steps.of(name).relative]
+        return encode(self._identity() | {"relative": relative})
+
+    def set_extra_state(self, state: Tensor) -> None:
+        """The units that it names are set together with the values, while those are loaded."""
+
+    def _load_from_state_dict(
+        self,
+        state_dict: Any,
+        prefix: str,
+        local_metadata: Any,
+        strict: bool,
+        missing_keys: list[str],
+        unexpected_keys: list[str],
+        error_msgs: list[str],
+    ) -> None:
+        # Release 0.1 had no such entry.
+        saved = decode(state_dict.setdefault(f"{prefix}_extra_state", self.get_extra_state()))
+        # As keys they are refused by default, and only reported with strict=False.
+        unexpected_keys += [prefix + each for each in differences(saved, self._identity())]
+        self.steps.take_units(saved["relative"], state_dict, f"{prefix}steps.")
+        reports = missing_keys, unexpected_keys, error_msgs
+        super()._load_from_state_dict(state_dict, prefix, local_metadata, strict, *reports)
+
     def _regularizers(self, iterations: int) -> list[Any]:
         own = self.regularizer
         return list(own) if isinstance(own, nn.ModuleList) else [own] * iterations
@@ -163,6 +204,8 @@ class Solver(nn.Module):
         search, regularizers = algorithm.backtracking, self._regularizers(steps.iterations)
         if search is not None and "alpha" in given:
             raise ValueError("backtracking chooses alpha; leave out one of them")
+        if getattr(self, "_is_replica", False):
+            doubt_a_piece(psf)
         observation = observe(observed, psf, self.boundary, *of_data)
         inputs = start, *given.values(), *steps.trained(), *(resumed or ())
         use = Use(self.backend, inputs, watched=resumed is not None)
@@ -171,7 +214,11 @@ class Solver(nn.Module):
         plan = steps.plan(parts.data, regularizers, given, margin)
         problem = observation.posed(parts.data)
         first = parts.data.start if start is None else problem.from_caller(start)
-        return Driver(problem, algorithm, parts, plan, first)
+        for value in given.values():
+            # An infinite λ would give a finite result, and a gradient scaler would miss it.
+            if isinstance(value, Tensor) and is_readable(value) and not is_finite(value):
+                first = first + 0 * value.sum()
+        return Driver(problem, algorithm, parts, plan, first, (*observation[:2], *inputs))
 
     def forward(self, observed: Tensor, psf: Operator, **options: Unpack[CallOptions]) -> Tensor:
         """Restore `observed`. The result has its shape, dtype and device.
@@ -195,7 +242,12 @@ class Solver(nn.Module):
         Raises:
             DivergenceError: if the iterates blow up.
         """
-        return self.driver(observed, psf, options).restore(checkpoint=self.checkpoint)
+        driver = self.driver(observed, psf, options)
+        if not (self.implicit and can_be_implicit(driver)):
+            return driver.restore(checkpoint=self.checkpoint)
+        with torch.no_grad():
+            last = self.driver(observed, psf, options).run()
+        return driver.result(at_fixed_point(driver, last, self.iterations))
 
     def run(
         self,
@@ -224,7 +276,13 @@ class Solver(nn.Module):
         if state is not None and options.get("start") is not None:
             raise ValueError("state and start both say where to begin; leave out one of them")
         resumed = state.snapshot.iterate.tensors() if state else ()
-        return self.driver(observed, psf, options, resumed).watch(state, tolerance, callback)
+        driver = self.driver(observed, psf, options, resumed)
+        if not (self.implicit and can_be_implicit(driver)):
+            return driver.watch(state, tolerance, callback)
+        with torch.no_grad():
+            end = self.driver(observed, psf, options, resumed).watch(state, tolerance, callback)
+        last = at_fixed_point(driver, end.snapshot.iterate, max(end.iteration, 1))
+        return driver.state(last, end.iteration, end.elapsed)
 
     def schedule(self) -> dict[str, Tensor]:
         """The present values of each parameter, one an iteration, in float64 on the CPU.

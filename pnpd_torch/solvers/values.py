@@ -1,7 +1,8 @@
 """A parameter with one value an iteration, fixed or trained."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor, nn
 
 from pnpd_torch.batches import Scalar
 from pnpd_torch.tracking import is_readable, is_untracked
-from pnpd_torch.validation import check_number
+from pnpd_torch.validation import check_number, has_overflowed
 
 Spec = float | Sequence[float] | Tensor | np.ndarray | Callable[[int], float]
 """A number, a sequence with one value an iteration, or a function of the iteration."""
@@ -56,6 +57,8 @@ class Values(nn.Module):
         self.start, self.relative = start, relative
 
     def extra_repr(self) -> str:
+        if any(each.is_meta for each in self.parameters()):
+            return "on the meta device"
         values = self.read().tolist()
         text = f"{values[0]:.3g}" + (f" … {values[-1]:.3g}" if len(set(values)) > 1 else "")
         return text + ", relative" * self.relative
@@ -67,18 +70,39 @@ class Values(nn.Module):
         """The present values, in float64 on the CPU."""
         return torch.tensor(self.start, dtype=torch.float64, device="cpu")
 
+    # The values travel in a state_dict. A buffer would be rounded by .float().
+    def get_extra_state(self) -> Tensor:
+        return Values.read(self)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        if len(state) == len(self.start):  # otherwise the mismatch is reported
+            self.start = tuple(state.tolist())
+
+    def start_in(self, saved: Mapping[str, Any], prefix: str) -> Tensor | None:
+        """The start in a state_dict, if it fits. Fixed values cannot add the offsets to one."""
+        start = saved.get(f"{prefix}_extra_state")
+        stranded = f"{prefix}offset" in saved and not isinstance(self, LearnedValues)
+        return None if start is None or stranded or len(start) != len(self.start) else start
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
+        # Release 0.1 kept no fixed values.
+        if self.start_in(state_dict, prefix) is None and not isinstance(self, LearnedValues):
+            state_dict[f"{prefix}_extra_state"] = self.get_extra_state()
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
 
 class LearnedValues(Values):
     """Values that training moves away from their start by an `offset`.
 
     The offset acts on the logarithm, or on the log-odds where there is a `ceiling`. So no offset
-    leaves the valid range, and the offset zero gives the start, in every dtype.
+    leaves the valid range, and the offset zero gives the start, in every dtype. A
+    `shared` offset moves the values of all iterations together.
     """
 
-    def __init__(self, fixed: Values, ceiling: float | None) -> None:
+    def __init__(self, fixed: Values, ceiling: float | None, shared: bool = False) -> None:
         super().__init__(fixed.start, relative=fixed.relative)
         self.ceiling = ceiling
-        self.offset = nn.Parameter(torch.zeros(len(self.start)))
+        self.offset = nn.Parameter(torch.zeros(1 if shared else len(self.start)))
 
     def _values(self, offset: Tensor) -> Tensor:
         start = torch.tensor(self.start, dtype=offset.dtype, device=offset.device)
@@ -101,14 +125,6 @@ class LearnedValues(Values):
     def read(self) -> Tensor:
         return self._values(self.offset.detach().cpu().double())
 
-    # The start travels with the offsets in a state_dict. A buffer would be rounded by .float().
-    def get_extra_state(self) -> Tensor:
-        return super().read()
-
-    def set_extra_state(self, state: Tensor) -> None:
-        if len(state) == len(self.start):  # otherwise torch reports the offsets' mismatch
-            self.start = tuple(state.tolist())
-
 
 def from_call(
     name: str, value: Scalar, like: Tensor, iterations: int, zero: bool, most: float
@@ -116,7 +132,7 @@ def from_call(
     """The value of each iteration, for an argument of a call."""
     if not isinstance(value, Tensor):
         return expand(name, value, iterations, zero, most)
-    batch, shape = like.shape[0], tuple(value.shape)
+    batch, shape, overflowed = like.shape[0], tuple(value.shape), has_overflowed(name, value)
     if value.ndim > 2 and value.numel() == shape[0]:
         value = value.flatten()
     table = value.reshape(-1, 1) if value.ndim < 2 else value
@@ -126,7 +142,7 @@ def from_call(
             f"image and iteration, ({batch}, {iterations}) or (1, {iterations})"
         )
     table = table.to(like)
-    if is_readable(table):
+    if is_readable(table) and not overflowed:
         for extreme in table.detach().aminmax():
             check_number(name, extreme, zero=zero, most=most)
     columns = table.unbind(1)

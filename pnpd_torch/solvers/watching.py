@@ -13,6 +13,8 @@ from pnpd_torch.operators.preconditioner import Preconditioner
 from pnpd_torch.solvers.problem import Problem
 from pnpd_torch.validation import check_number, check_tensor
 
+_WINDOW = 7  # of SSIM
+
 
 class Snapshot(NamedTuple):
     """All that a `State` is computed from, and that a run needs to go on."""
@@ -108,17 +110,22 @@ class History:
             self.objective.append(state.objective.detach().mean().item())
 
     def _compare(self, planes: np.ndarray, truth: np.ndarray, batch: int) -> None:
-        from skimage.metrics import structural_similarity
-
         errors, sizes = (
             np.linalg.norm(a.reshape(batch, -1), axis=1) for a in (planes - truth, truth)
         )
         self.rre.append(float(np.mean(errors / sizes)))
-        window = min(7, (min(truth.shape[1:]) - 1) // 2 * 2 + 1)
-        options = {"data_range": self._data_range, "win_size": window, "channel_axis": 0}
-        self.ssim.append(
-            float(structural_similarity(planes, truth, **options)) if window >= 3 else np.nan
-        )
+        self.ssim.append(similarity(planes, truth, self._data_range))
+
+
+def similarity(images: np.ndarray, truth: np.ndarray, data_range: float) -> float:
+    """The mean SSIM of (N, *spatial) images. A volume thinner than its window counts as planes."""
+    from skimage.metrics import structural_similarity
+
+    if min(truth.shape[1:]) < _WINDOW:
+        images, truth = (each.reshape(-1, *each.shape[-2:]) for each in (images, truth))
+    window = min(_WINDOW, (min(truth.shape[1:]) - 1) // 2 * 2 + 1)
+    options = {"data_range": data_range, "win_size": window, "channel_axis": 0}
+    return float(structural_similarity(images, truth, **options)) if window >= 3 else np.nan
 
 
 def _planes(image: Tensor) -> np.ndarray:

@@ -1,12 +1,15 @@
+import io
+
 import numpy as np
 import PIL.Image
 import pytest
 import torch
 from scipy import ndimage
+from torch.utils.data import DataLoader
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
-from pnpd_torch import blur
+from pnpd_torch import PNPD, blur, stack_psfs
 from pnpd_torch.learning import BlurAndNoise
 
 
@@ -84,3 +87,43 @@ def test_integers_and_pil_images_saturate_in_their_own_range():
 def test_bad_settings_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         BlurAndNoise(**options)
+
+
+class Degraded:
+    def __init__(self, **options):
+        self.transform = BlurAndNoise(**options)
+
+    def __len__(self):
+        return 3
+
+    def __getitem__(self, number):
+        torch.manual_seed(number)
+        params = self.transform.make_params([])
+        return self.transform.transform(torch.rand(3, 12, 12), params), params["psf"]
+
+
+@pytest.mark.filterwarnings("error:psf of shape")
+@pytest.mark.parametrize(
+    ("options", "batch", "workers"),
+    [
+        ({"psf_size": 5}, 3, 0),
+        ({"psf_size": 5}, 1, 0),
+        ({"psf_size": (3, 9)}, 3, 1),
+        ({"psf": torch.rand(1, 3, 3, 3) / 5}, 2, 0),
+    ],
+)
+def test_a_solver_takes_the_psfs_that_a_loader_collates(options, batch, workers):
+    samples = Degraded(**options)
+    observed, psfs = next(iter(DataLoader(samples, batch, num_workers=workers)))
+    expected = PNPD(2)(observed, stack_psfs([samples[n][1] for n in range(batch)]))
+    restored = PNPD(2)(observed, psfs.double().to("cpu", torch.float32))
+    assert type(restored) is torch.Tensor
+    assert torch.equal(restored, expected)
+    if psfs.ndim == 3:
+        assert torch.equal(PNPD(2)(observed, psfs[:, None]), expected)
+
+
+def test_a_drawn_psf_is_saved_as_a_plain_tensor():
+    psf, file = BlurAndNoise().make_params([])["psf"], io.BytesIO()
+    torch.save(psf, file)
+    assert torch.equal(torch.load(io.BytesIO(file.getvalue()), weights_only=True), psf)

@@ -53,7 +53,8 @@ def _oldest_version(settings: Mapping[str, Any]) -> int:
     """The first version that can hold these settings, so that older releases read what they can."""
     kinds = {entry["kind"] for entry in settings.get("regularizers", ())}
     fused_bounds = "Bounds" in kinds and settings.get("backend") == "fused"
-    return 2 if "pretrained" in settings or "Hessian" in kinds or fused_bounds else 1
+    newer = "pretrained" in settings or "implicit" in settings or "Hessian" in kinds
+    return 2 if newer or fused_bounds else 1
 
 
 def load_model(path: str | os.PathLike[str]) -> Solver | Shipped:

@@ -10,11 +10,8 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from pnpd_torch.regularizers.bounds import Bounds
+from pnpd_torch.regularizers.catalogue import BUILT_IN
 from pnpd_torch.regularizers.filters import FilterBank
-from pnpd_torch.regularizers.hessian import Hessian
-from pnpd_torch.regularizers.sparsity import L1, WaveletL1
-from pnpd_torch.regularizers.tv import TV
 from pnpd_torch.solvers.algorithm import Backtracking
 from pnpd_torch.solvers.nested import NPD, NPDIT, PNPD
 from pnpd_torch.solvers.parameters import Parameters
@@ -26,15 +23,6 @@ Plain = dict[str, Any]
 
 _NESTED = {"NPD": NPD, "NPDIT": NPDIT, "PNPD": PNPD}
 _METHODS: dict[str, Any] = {**_NESTED, "ISTA": ISTA, "FISTA": FISTA, "ITTA": ITTA}
-# Each with the arguments of its constructor, which it keeps as attributes.
-_REGULARIZERS: dict[str, tuple[type, tuple[str, ...]]] = {
-    "TV": (TV, ("isotropic", "coupled", "spacing")),
-    "Hessian": (Hessian, ("isotropic", "coupled", "spacing")),
-    "L1": (L1, ()),
-    "WaveletL1": (WaveletL1, ("wavelet", "levels")),
-    "Bounds": (Bounds, ("lower", "upper", "beside")),
-    "FilterBank": (FilterBank, ("filters", "size", "coupled")),
-}
 
 
 def describe_solver(solver: Solver) -> tuple[Plain, dict[str, Tensor]]:
@@ -58,6 +46,8 @@ def describe_solver(solver: Solver) -> tuple[Plain, dict[str, Tensor]]:
     }
     if method in _NESTED:
         settings |= {"inner_iterations": solver.inner_iterations, "backend": solver.backend}
+    if solver.implicit:
+        settings["implicit"] = True
     if solver.algorithm.backtracking is not None:
         settings["backtracking"] = dataclasses.asdict(solver.algorithm.backtracking)
     for name, tensor in tensors.items():
@@ -98,11 +88,9 @@ class _RegularizerTable:
 
     def add(self, regularizer: nn.Module) -> int:
         if regularizer not in self._indices:
-            names = {kind: name for name, (kind, _) in _REGULARIZERS.items()}
+            names = {kind: name for name, (kind, _) in BUILT_IN.items()}
             name = _name_among(names, regularizer)
-            arguments = {
-                key: self._plain(getattr(regularizer, key)) for key in _REGULARIZERS[name][1]
-            }
+            arguments = {key: self._plain(getattr(regularizer, key)) for key in BUILT_IN[name][1]}
             index = self._indices[regularizer] = len(self.entries)
             self.entries.append({"kind": name, **arguments})
             if isinstance(regularizer, FilterBank):
@@ -123,6 +111,7 @@ def build_solver(settings: Plain, tensors: Mapping[str, Tensor]) -> Solver:
     options = {
         "boundary": settings["boundary"],
         "checkpoint": settings["checkpoint"],
+        "implicit": settings.get("implicit", False),
         "regularizer": [table[i] for i in used] if isinstance(used, list) else table[used],
     }
     if settings["method"] in _NESTED:
@@ -140,7 +129,7 @@ def build_solver(settings: Plain, tensors: Mapping[str, Tensor]) -> Solver:
     specs = {name: Relative(s) if entries[name]["relative"] else s for name, s in starts.items()}
     solver.steps = Parameters(solver.iterations, solver.steps.form, specs)
     for name in (name for name, entry in entries.items() if "start" in entry):
-        solver.steps.learn([name])
+        solver.steps.learn([name], shared=solver.implicit)
         state = solver.steps[name].state_dict() | {"offset": tensors[f"schedule.{name}"]}
         solver.steps[name].load_state_dict(state, assign=True)
     return solver
@@ -149,7 +138,7 @@ def build_solver(settings: Plain, tensors: Mapping[str, Tensor]) -> Solver:
 def _build_regularizers(entries: list[Plain], tensors: Mapping[str, Tensor]) -> list[nn.Module]:
     table: list[nn.Module] = []
     for index, entry in enumerate(entries):
-        kind, keys = _REGULARIZERS[entry["kind"]]
+        kind, keys = BUILT_IN[entry["kind"]]
         arguments = {key: entry[key] for key in keys if key in entry}
         if arguments.get("beside") is not None:
             arguments["beside"] = table[arguments["beside"]]
