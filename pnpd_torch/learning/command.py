@@ -3,6 +3,8 @@
 import logging
 import warnings
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +12,7 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import CSVLogger
-from lightning.pytorch.utilities.exceptions import SIGTERMException
+from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 
 from pnpd_torch.files.atomic import check_writable
 from pnpd_torch.files.models.container import save_model
@@ -42,6 +44,10 @@ _NEEDLESS_WARNINGS = (
     r"\s*By default only one JsonargparseDeprecationWarning",
     r"(?s).*(add_instantiator|instantiate_classes|skip_none).* deprecated",
 )
+
+
+class _LastCheckpoint(ModelCheckpoint):
+    """Lightning tells callbacks with the same settings apart by their class."""
 
 
 class _Command(LightningCLI):
@@ -90,11 +96,27 @@ class _Command(LightningCLI):
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         given = self.config.trainer
         if given.enable_checkpointing is not False:
-            last = ModelCheckpoint(self.folder, self.checkpoint.stem, enable_version_counter=False)
+            last = self._last_checkpoint()
             self.trainer_defaults = {**self.trainer_defaults, "callbacks": [last]}
         if given.logger is None:
             kwargs["logger"] = CSVLogger(self.folder, name="log")
         return super().instantiate_trainer(**kwargs)
+
+    def _last_checkpoint(self) -> ModelCheckpoint:
+        """The callback that --resume relies on, under a key that none of the user's has."""
+        given = self.config_init.trainer.callbacks or []
+        given = given if isinstance(given, list) else [given]
+        keys = [each.state_key for each in given if each.state_dict()]
+        if twice := [key for key in keys if keys.count(key) > 1]:
+            raise ValueError(
+                f"--trainer.callbacks holds {twice[0].partition('{')[0]} twice; leave out one "
+                "(a resumed run keeps its callbacks)"
+            )
+        last, beside = (
+            kind(self.folder, self.checkpoint.stem, enable_version_counter=False)
+            for kind in (ModelCheckpoint, _LastCheckpoint)
+        )
+        return beside if last.state_key in keys else last
 
     def train(self) -> None:
         trainer = self.trainer
@@ -111,6 +133,10 @@ class _Command(LightningCLI):
             trainer.fit(self.model, datamodule=self.datamodule, ckpt_path=resumed)
         except SIGTERMException:  # which would end the process as a success
             raise SystemExit("the training was stopped; go on with --resume") from None
+        except SystemExit as stop:  # Lightning turns Ctrl-C into the status of a failure
+            if isinstance(stop.__context__, KeyboardInterrupt):
+                raise KeyboardInterrupt from None
+            raise
         except DivergenceError as error:
             raise ValueError(
                 f"the solver diverged in step {trainer.global_step} of the training; start from a "
@@ -127,9 +153,17 @@ def _is_no_advertisement(record: logging.LogRecord) -> bool:
     return "Tip: " not in record.getMessage()
 
 
+@contextmanager
+def _settings_as_bad_input() -> Iterator[None]:
+    try:
+        yield
+    except MisconfigurationException as error:
+        raise ValueError(f"the --trainer settings do not fit together: {error}") from error
+
+
 def train(argv: list[str]) -> None:
     logging.getLogger("lightning.pytorch.utilities.rank_zero").addFilter(_is_no_advertisement)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _settings_as_bad_input():
         for message in _NEEDLESS_WARNINGS:
             warnings.filterwarnings("ignore", message)
         command = _Command(

@@ -143,10 +143,17 @@ class DeblurData(LightningDataModule):
     def val_dataloader(self) -> DataLoader[Sample]:
         return self._loader(Patches(self._sources[1], self.validation_samples, _VALIDATION_SEED))
 
+    def test_dataloader(self) -> DataLoader[Sample]:
+        """The patches for validation: no third set is kept."""
+        return self.val_dataloader()
+
+    def predict_dataloader(self) -> DataLoader[Sample]:
+        return self.val_dataloader()
+
     def _loader(self, patches: Patches, **options: Any) -> DataLoader[Sample]:
         return DataLoader(
             patches,
-            self.batch_size,
+            batch_size=self.batch_size,
             num_workers=self.workers,
             persistent_workers=self.workers > 0,
             collate_fn=_collate,

@@ -1,14 +1,16 @@
 """The LightningModule that trains a solver."""
 
 import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule
-from skimage.metrics import structural_similarity
 from torch import Tensor, nn
 
+from pnpd_torch.learning.stored import rebuild, store
 from pnpd_torch.solvers.solver import Solver
+from pnpd_torch.solvers.watching import similarity
 from pnpd_torch.validation import check_number
 
 Batch = tuple[Tensor, Tensor, Tensor]
@@ -16,6 +18,7 @@ Batch = tuple[Tensor, Tensor, Tensor]
 
 # Caps the PSNR at 60 dB, so that an empty patch, restored perfectly, does not rule the loss.
 _LEAST_ERROR = 1e-6
+_MOST_PSNR = -10 * math.log10(_LEAST_ERROR)
 
 
 def _psnr(restored: Tensor, sharp: Tensor) -> Tensor:
@@ -28,17 +31,23 @@ class DeblurModule(LightningModule):
 
     The optimiser is Adam, whose learning rates fall to zero along a cosine. The log gets
     `train_psnr`, and after each validation `val_psnr`, `val_ssim` and the schedule, as `lam/0`, ….
+    A test logs `test_psnr` and `test_ssim`. A prediction needs only (observed, psf).
 
     Args:
         solver: a learnable solver, or any network around one that is called with (observed, psf).
+            A checkpoint brings its own, if `save_model` could keep it.
         learning_rate: for the schedule, which is trained in its logarithm.
         weights_learning_rate: for all other parameters, such as a regulariser's or a network's.
     """
 
     def __init__(
-        self, solver: nn.Module, learning_rate: float = 0.05, weights_learning_rate: float = 0.003
+        self,
+        solver: nn.Module | Mapping[str, Any],
+        learning_rate: float = 0.05,
+        weights_learning_rate: float = 0.003,
     ) -> None:
         super().__init__()
+        solver = rebuild(solver) if isinstance(solver, Mapping) else solver
         if not isinstance(solver, nn.Module):
             raise TypeError(f"solver must be a solver such as PNPD, not {type(solver).__name__}")
         self.solver = solver
@@ -52,15 +61,40 @@ class DeblurModule(LightningModule):
         observed, psf, sharp = batch
         psnr = _psnr(self(observed, psf), sharp)
         self.log("train_psnr", psnr, prog_bar=True, batch_size=len(sharp))
-        return -psnr
+        # Lightning's search for a learning rate takes a negative loss for one that has diverged.
+        return _MOST_PSNR - psnr
 
-    def validation_step(self, batch: Batch) -> None:
+    def validation_step(self, batch: Batch, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
+        self._judge("val", batch)
+
+    def test_step(self, batch: Batch, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
+        self._judge("test", batch)
+
+    def predict_step(
+        self, batch: Sequence[Tensor], batch_idx: int = 0, dataloader_idx: int = 0
+    ) -> Tensor:
+        if isinstance(batch, Tensor) or len(batch) not in (2, 3):
+            raise ValueError("a batch to predict from is (observed, psf) or (observed, psf, sharp)")
+        return self(batch[0], batch[1])
+
+    def _judge(self, stage: str, batch: Batch) -> None:
         observed, psf, sharp = batch
         restored = self(observed, psf)
-        planes = [image.flatten(0, 1).float().cpu().numpy() for image in (restored, sharp)]
-        ssim = float(structural_similarity(*planes, data_range=1.0, channel_axis=0))
-        figures: dict[str, Tensor | float] = {"val_psnr": _psnr(restored, sharp), "val_ssim": ssim}
+        images = [image.flatten(0, 1).float().cpu().numpy() for image in (restored, sharp)]
+        figures: dict[str, Tensor | float] = {
+            f"{stage}_psnr": _psnr(restored, sharp),
+            f"{stage}_ssim": similarity(images[0], images[1], data_range=1.0),
+        }
         self.log_dict(figures, prog_bar=True, batch_size=len(sharp), sync_dist=True)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        # A subclass's constructor may take other arguments, which it saves by itself.
+        if type(self).__init__ is DeblurModule.__init__:
+            checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY] = {
+                "solver": store(self.solver),
+                "learning_rate": float(self.learning_rate),
+                "weights_learning_rate": float(self.weights_learning_rate),
+            }
 
     def on_validation_epoch_end(self) -> None:
         for path, solver in self._solvers().items():

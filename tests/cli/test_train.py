@@ -199,3 +199,24 @@ def test_it_goes_on_from_a_solver_and_refuses_settings_that_would_do_nothing(cap
     assert (model.schedule()["lam"] != 2e-4).any()
     assert train("--model.start=tv", "-o=other.safetensors") != 0
     assert "--model.iterations has no effect" in capsys.readouterr().err
+
+
+def test_a_checkpoint_callback_of_the_users_runs_beside_the_one_for_resuming(capsys):
+    own = "--trainer.callbacks+=ModelCheckpoint"
+    assert train(PHOTOS, own) == 0
+    assert {file.name for file in Path().rglob("*.ckpt")} == {"last.ckpt", "epoch=1-step=4.ckpt"}
+    assert main(["train", "--resume", "--force", "--trainer.max_epochs=3"]) == 0
+    assert DeblurModule.load_from_checkpoint("model-run/last.ckpt").solver.iterations == 2
+    assert main(["train", "--resume", "--force", own]) == 1
+    assert "ModelCheckpoint twice" in capsys.readouterr().err
+    assert train(PHOTOS, own, "--trainer.enable_checkpointing=false", "--force") == 1
+    assert "settings do not fit together" in capsys.readouterr().err
+
+
+def test_ctrl_c_ends_a_run_with_the_status_of_an_interrupt():
+    handler = signal.getsignal(signal.SIGINT)
+    with mock.patch.object(DeblurModule, "forward", side_effect=KeyboardInterrupt):
+        status = train(PHOTOS)
+    signal.signal(signal.SIGINT, handler)  # Lightning leaves it ignored
+    assert status == 130
+    assert not Path("model.safetensors").exists()

@@ -1,12 +1,15 @@
 import pytest
 import torch
 from lightning.pytorch import Trainer, seed_everything
+from lightning.pytorch.tuner import Tuner
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 from torch import nn
+from torch.utils.data import DataLoader
 
-from pnpd_torch import PNPD, blur
+from pnpd_torch import NPDIT, PNPD, FilterBank, ScaledLam, blur, pretrained
 from pnpd_torch.learning import DeblurData, DeblurModule
 from tests.learning.photos import write_pictures
+from tests.solvers.problems import blocks, problem
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*does not have many workers")
 
@@ -19,8 +22,9 @@ def data(tmp_path):
 
 
 @pytest.fixture
-def trainer():
+def trainer(tmp_path):
     quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    quiet["default_root_dir"] = tmp_path
     return Trainer(max_epochs=1, accelerator="cpu", enable_model_summary=False, **quiet)
 
 
@@ -68,3 +72,70 @@ def test_a_network_around_a_solver_trains_at_its_own_rate(trainer, data):
 def test_a_fixed_solver_is_refused(trainer, data):
     with pytest.raises(ValueError, match="learnable=True"):
         trainer.fit(DeblurModule(PNPD(2)), data)
+
+
+def loader(shape=(1, 12, 12), psf_shape=(3, 3), parts=3):
+    observed, psf = problem(shape, psf_shape, torch.float32)
+    return DataLoader([(observed, psf[None], blocks(*shape).float())[:parts]] * 2, batch_size=2)
+
+
+def test_it_tests_and_predicts(trainer, data):
+    module = DeblurModule(PNPD(2))
+    (validated,), (tested,) = (
+        run(module, data, verbose=False) for run in (trainer.validate, trainer.test)
+    )
+    assert tested == {"test_psnr": validated["val_psnr"], "test_ssim": validated["val_ssim"]}
+    assert trainer.predict(module, data)[0].shape == (4, 1, 24, 24)
+    (predicted,) = trainer.predict(module, loader(parts=2))
+    assert torch.equal(predicted, module(*next(iter(loader(parts=2)))))
+
+
+def test_each_loader_has_its_figures_and_may_hold_thin_volumes(trainer):
+    volumes = loader((1, 5, 12, 12), (3, 3, 3))
+    module = DeblurModule(PNPD(2, learnable=True))
+    trainer.fit(module, volumes, [loader(), volumes])
+    observed, psf, sharp = next(iter(volumes))
+    planes = (each.detach()[0, 0].numpy() for each in (module(observed, psf), sharp))
+    expected = structural_similarity(*planes, data_range=1, channel_axis=0)
+    assert trainer.callback_metrics["val_ssim/dataloader_idx_1"] == pytest.approx(expected)
+    assert trainer.callback_metrics["val_ssim/dataloader_idx_0"] != pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: NPDIT(2, ScaledLam(1e-3), 0.3, boundary="open", learnable=["nu"]),
+        lambda: PNPD(2, regularizer=FilterBank(3, 3).requires_grad_(False), learnable=True),
+        lambda: pretrained("tv"),
+    ],
+    ids=["scaled", "fixed filters", "shipped"],
+)
+def test_a_checkpoint_brings_its_solver(build, trainer, tmp_path):
+    module = DeblurModule(build(), learning_rate=0.2)
+    trainer.fit(module, loader())
+    trainer.save_checkpoint(tmp_path / "a.ckpt")
+    assert torch.load(tmp_path / "a.ckpt", weights_only=True)["state_dict"]
+    loaded, batch = DeblurModule.load_from_checkpoint(tmp_path / "a.ckpt"), next(iter(loader()))
+    assert torch.equal(loaded(*batch[:2]), module(*batch[:2]))
+    assert loaded.learning_rate == 0.2
+    for new, old in zip(loaded.parameters(), module.parameters(), strict=True):
+        assert new.requires_grad == old.requires_grad
+
+
+def test_the_checkpoint_of_a_network_asks_for_one(trainer, tmp_path):
+    module = DeblurModule(Pipeline())
+    trainer.fit(module, loader())
+    trainer.save_checkpoint(tmp_path / "a.ckpt")
+    with pytest.raises(ValueError, match=r"a Pipeline is code.*solver="):
+        DeblurModule.load_from_checkpoint(tmp_path / "a.ckpt")
+    loaded = DeblurModule.load_from_checkpoint(tmp_path / "a.ckpt", solver=Pipeline())
+    torch.testing.assert_close(loaded.state_dict(), module.state_dict())
+
+
+def test_lightning_finds_a_learning_rate(trainer):
+    module = DeblurModule(PNPD(2, 0.2, learnable=True))
+    trainer.fit_loop.max_epochs = 25
+    found = Tuner(trainer).lr_find(module, loader(), min_lr=1e-4, num_training=25)
+    assert len(found.results["lr"]) == 25
+    assert 0.01 < module.learning_rate == found.suggestion()
+    assert not module.solver.steps["lam"].offset.any()
