@@ -43,7 +43,12 @@ class Exposures(NamedTuple):
 
     def errors(self, prior: PhotonPrior) -> Tensor:
         """As shares of those before. A floor keeps an empty patch from outweighing the rest."""
-        shares = self._errors(prior(self.counts)) / self._errors(self.counts.observed) + 0.01
+        light, observed = prior(self.counts), self.counts.observed
+        # A dark ring around a star looks far worse than its share of the error says.
+        moats = _root(self.sharp.minimum(observed) - self.zero) - _root(light - self.zero)
+        moats = moats.relu().square().flatten(1).mean(dim=1)
+        errors = self._errors(light) + light.new_tensor([0, 3, 0])[:, None] * moats
+        shares = errors / self._errors(observed) + 0.01
         return (shares.new_tensor([0.42, 0.46, 0.12]) @ shares.log()).exp()
 
     def loss(self, prior: PhotonPrior) -> Tensor:

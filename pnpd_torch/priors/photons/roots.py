@@ -102,10 +102,17 @@ class RootBlur(Blur):
         return self.multiplied(image, *self.compare(image))
 
     def finish(self, roots: Tensor) -> Tensor:
-        """The light on the window, scaled so that every neighbourhood has the observed flux."""
-        expected, excess = self.compare(roots)
-        factor = enlarged(1 + neighbourhoods(excess) / neighbourhoods(expected), expected)
-        return (roots[:, :, *self.window].square() * factor).maximum(self._least)
+        """The light on the window, with the flux that a plain step gives each neighbourhood.
+
+        That step keeps the observed flux. What it adds goes to the pixels above the floor.
+        """
+        light, stepped = (
+            each[:, :, *self.window].square()
+            for each in (roots, self.multiplied(roots, *self.compare(roots)))
+        )
+        shares = light - 0.9 * self._least
+        growth = neighbourhoods(stepped.sub_(light)) / neighbourhoods(shares)
+        return light.addcmul(shares, enlarged(growth, light)).maximum(self._least)
 
 
 class InPlaceRootBlur(RootBlur):

@@ -16,13 +16,14 @@ from pnpd_torch.solvers.driver import Tick
 
 ITERATIONS = 60
 _MOST_GAMMA = 0.93
-_WEIGHT, _POWER = {2: 0.1, 3: 0.03}, 0.5
+# Fitted on the generated scenes of training/photons, in 2D and 3D.
+_WEIGHT, _POWER = 0.085, 1 / 3
 
 
 def smooth_light(counts: Counts, spacing: Sequence[float] | None, tick: Tick) -> Tensor:
     """The noise of the roots is the same everywhere, so λ depends on the PSF alone."""
     data, hessian, dimensions = root_blur(counts), Hessian(spacing=spacing), counts.psf.ndim - 2
-    lam = _WEIGHT[dimensions] * psf_power(counts.psf, 32).mean() ** _POWER
+    lam = _WEIGHT * psf_power(counts.psf, 32).mean() ** _POWER
     beta = 0.99 / hessian.norm_squared(dimensions)
     plan = [
         Settings(n, lam, 1.0, beta, min(gamma, _MOST_GAMMA), Preconditioner(), hessian)

@@ -66,6 +66,13 @@ def _may_follow_light(planes: Tensor) -> bool:
     return bool(max(bright) > 1.3 * dark)
 
 
+def _is_a_sky(values: Tensor) -> bool:
+    """A few lights far above a dark ground. Their noise may be all the sky's, and not grow."""
+    some = values[:: len(values) // 2**16 | 1].float()
+    low, ground = some.quantile(some.new_tensor([0.05, 0.5]))
+    return bool(values.max() - ground > max(50 * (ground - low), 25 * (some.mean() - ground)))
+
+
 def _is_photograph(patches: Tensor, law: NoiseLaw) -> bool:
     """A camera's noise follows the light too, but its pictures are better off with "deep"."""
     if law.correlation < _PROCESSED and law.highest - law.lowest < _WELL_LIT * law.gain:
@@ -93,7 +100,10 @@ def photon_plan(
     channels = range(patches.shape[1])
     if not request.counts_photons:
         busiest = int(patches.transpose(0, 1).flatten(1).std(dim=1, correction=0).argmax())
-        if not (_may_follow_light(patches[:, busiest]) and law(busiest).follows_light):
+        values = patches[:, busiest]
+        known = values.flatten() if missing is None else values[~missing[:, busiest]]
+        is_sky = known.numel() > 0 and _is_a_sky(known)
+        if not (is_sky or (_may_follow_light(values) and law(busiest).follows_light)):
             return None
         if _is_photograph(patches, law(busiest)):
             return None
@@ -115,7 +125,7 @@ def photon_plan(
     summary = f"{name}, {iterations} iterations for {laws_text}, strength {request.strength:g}"
     return PhotonPlan(
         light,
-        iterations,
+        iterations * len(channels),
         psf,
         calibrations,
         request.boundary,
