@@ -18,7 +18,7 @@ LAYERS = [
     {"iteration"},
     {"operators", "regularizers"},
     {"schedules", "kernels"},
-    {"batches", "validation"},
+    {"batches", "masks", "validation"},
     {"tracking"},
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}

@@ -6,9 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
+from pnpd_torch.masks import split_mask
+
 
 def real_array(name: str, value: Any) -> NDArray:
     """A picture or a volume as a NumPy array. What a masked array hides becomes NaN."""
+    value, hidden = split_mask(value.compute() if hasattr(value, "dask") else value)
     if isinstance(value, Tensor):
         value = value.detach().cpu()
         value = (value.double() if value.is_floating_point() else value).numpy(force=True)
@@ -19,7 +22,7 @@ def real_array(name: str, value: Any) -> NDArray:
         raise ValueError(
             f"{name} has shape {array.shape}; give one channel of it, as (h, w) or (d, h, w)"
         )
-    return np.where(value.mask, np.nan, array) if np.ma.is_masked(value) else array
+    return array if hidden is None else np.where(hidden, np.nan, array)
 
 
 def in_kind_of(given: object, psf: NDArray) -> Any:

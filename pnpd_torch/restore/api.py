@@ -6,10 +6,10 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from pnpd_torch.masks import either, split_mask
 from pnpd_torch.priors.photons.calibration import Detector
 from pnpd_torch.priors.shipped import Shipped
 from pnpd_torch.restore.arrays import Array, check_array, is_lazy
@@ -86,7 +86,7 @@ def deblur(
         boundary: "open" if the picture is a window on a larger scene, "periodic" if it wraps round.
         spacing: the distance between pixels along each axis of the PSF.
         missing: "nan", or a boolean array that is True where a pixel was not observed. Such pixels
-            come back filled in, as do those that a NumPy masked array hides.
+            come back filled in, as do those that a masked array of NumPy, Dask or astropy hides.
         linear: `image` is under sRGB's curve, and the blur acted on its light. White is 1 for
             floats, and their dtype's maximum for integers. `noise` is then that of the light.
         clipping: the sensor's white level, or (black, white), in the units of `image`; None turns
@@ -107,6 +107,7 @@ def deblur(
         >>> deblur(astronaut(), gaussian_psf(1.0), channel_axis=-1).shape
         (512, 512, 3)
     """
+    image, hidden = split_mask(image)
     array = check_array("image", image)
     kernel = prepare_psf([[1]] if psf is None else psf)
     layout = find_layout(array.shape, kernel.shape, channel_axis)
@@ -136,9 +137,7 @@ def deblur(
     for name, function in (("progress", progress), ("report", report)):
         if function is not None and not callable(function):
             raise TypeError(f"{name} must be a function such as print, not {function!r}")
-    mask = check_mask(missing, array, layout)
-    if isinstance(image, np.ndarray) and hasattr(image, "mask") and np.ma.is_masked(image):
-        mask = np.ma.getmaskarray(image) | (False if mask is None else mask)
+    mask = either(check_mask(missing, array, layout), hidden)
     job = Job(request, kernel, nan_is_missing=isinstance(missing, str))
     budget, samples = None if memory is None else parse_memory(memory), None
     if psf is None:

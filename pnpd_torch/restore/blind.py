@@ -14,6 +14,7 @@ from torch import Tensor
 
 from pnpd_torch.blind.search import LARGEST
 from pnpd_torch.blind.verdict import Estimate, estimate
+from pnpd_torch.masks import split_mask
 from pnpd_torch.operators.convolution import pad_psf
 from pnpd_torch.operators.frame import fill
 from pnpd_torch.operators.psfs import motion_psf
@@ -79,6 +80,7 @@ def estimate_psf(
         The PSF, square, without negative values and of sum 1: a tensor if `image` is one, and
         otherwise a NumPy array.
     """
+    image, hidden = split_mask(image)
     array = check_array("image", image)
     layout = find_layout(array.shape, (1, 1, 1, 1), channel_axis)
     if any(count > 1 for count in layout.stack):
@@ -90,7 +92,6 @@ def estimate_psf(
         raise ValueError(f"size {size} is more than the picture's {layout.spatial}; lower it")
     if report is not None and not callable(report):
         raise TypeError(f"report must be a function such as print, not {report!r}")
-    hidden = np.ma.getmaskarray(image) if np.ma.isMaskedArray(image) else None  # type: ignore[arg-type]
     first = (0,) * len(layout.stack)
     fields, masks = (
         _fields(None if each is None else layout.arrange(each)[first], layout.spatial)
@@ -99,7 +100,7 @@ def estimate_psf(
     if is_lazy(array):
         import dask
 
-        fields = list(dask.compute(*fields))
+        fields, masks = map(list, zip(*map(split_mask, dask.compute(*fields)), strict=True))
     found = _estimate(fields, masks, True, size)[0]
     if found.doubt:
         warnings.warn(f"this PSF is not to be trusted: {found.doubt}", stacklevel=2)

@@ -1,20 +1,24 @@
 """The user's PSF, made ready for the solvers."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from pnpd_torch.masks import split_mask
 from pnpd_torch.psfs.cropping import crop_psf
-from pnpd_torch.restore.arrays import check_array, to_numpy
+from pnpd_torch.restore.arrays import check_array, is_lazy, to_numpy
 
 # A sum this far below that of the absolute values is a zero with rounding errors.
 _LEAST_SUM = 1e-6
 
 
-def prepare_psf(value: object) -> NDArray:
+def prepare_psf(value: Any) -> NDArray:
     """The PSF as (1, 1|C, *spatial) in float64, with each channel's sum 1 and no empty border."""
+    value, hidden = split_mask(value.compute() if is_lazy(value) else value)
     psf = to_numpy(check_array("psf", value)).astype(np.float64)
+    psf = psf if hidden is None else np.where(hidden, 0, psf)
     if not 2 <= psf.ndim <= 5 or (psf.ndim > 3 and psf.shape[0] != 1):
         raise ValueError(
             f"psf has shape {psf.shape}; give (h, w) or (d, h, w), or with one for each channel "

@@ -9,6 +9,7 @@ import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
+from pnpd_torch.masks import either, split_mask
 from pnpd_torch.restore.choosing.job import Job
 from pnpd_torch.restore.choosing.samples import sample_windows
 from pnpd_torch.restore.layout import Layout
@@ -83,7 +84,7 @@ def _prepare(
             parts = list(itertools.chain(*(np.split(part, count, axis) for part in parts)))
         return parts
 
-    samples = split(mosaic)
+    samples, mask = split(mosaic), either(mask, split_mask(mosaic)[1])
     restorer = job.prepare(samples, [None] * len(samples) if mask is None else split(mask))
     return np.full((1,) * mosaic.ndim, restorer, object)
 
@@ -96,7 +97,7 @@ def _restore(
     *,
     block_id: tuple[int, ...] = (),
 ) -> NDArray:
-    dimensions = len(tiling)
+    dimensions, mask = len(tiling), either(mask, split_mask(tile)[1])
     kept = [spans[n].kept for spans, n in zip(tiling, block_id[-dimensions:], strict=True)]
     core = [part.stop - part.start for part in kept]
     result = np.empty((*tile.shape[:-dimensions], *core), tile.dtype)
