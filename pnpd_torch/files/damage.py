@@ -7,9 +7,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-_LIBRARY_LOGS = ("tifffile", "imagecodecs")
+_LIBRARY_LOGS = ("tifffile", "imagecodecs", "liffile")
 # After logging one of these, tifffile goes on with fewer planes or with zeros.
 _LOST_DATA = re.compile(r"invalid (page )?offset|corrupted|is missing|failed to (read|reshape)")
+_UNSUPPORTED = re.compile(r"not (yet )?(supported|implemented)|unsupported", re.IGNORECASE)
 
 
 class _Complaints(logging.Handler):
@@ -43,6 +44,10 @@ def naming_damage(path: Path, kind: str) -> Iterator[None]:
         if _is_our_refusal(error):
             raise ValueError(f"{path}: {error}") from None
         cause = str(error).strip().partition("\n")[0][:120] or type(error).__name__
+        if isinstance(error, NotImplementedError) or _UNSUPPORTED.search(cause):
+            raise ValueError(
+                f"{path} is a kind of {kind} that pnpd cannot read ({cause}); save it as plain TIFF"
+            ) from error
         raise ValueError(
             f"{path} is truncated, damaged or not {kind} ({cause}); copy or save it again"
         ) from error

@@ -2,36 +2,73 @@
 
 import os
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 
-from pnpd_torch.files import formats
+from pnpd_torch.files import capacity, formats
 from pnpd_torch.files.atomic import atomic_write, check_writable
 from pnpd_torch.files.damage import naming_damage
-from pnpd_torch.files.picture import MAX_BYTES, Picture, check_size, rename_axes
+from pnpd_torch.files.developing import developed
+from pnpd_torch.files.picture import MAX_BYTES, Picture, check_sizes, rename_axes
+from pnpd_torch.files.selection import Selection
 
 
-def read_image(
-    path: str | os.PathLike[str], *, axes: str | None = None, max_bytes: int = MAX_BYTES
-) -> Picture:
-    """Read a picture. `axes`, such as "ZYX", overrides what the file says.
+def _with_axes(picture: Picture, axes: str | None, asks: bool) -> Picture:
+    if axes is not None:
+        return rename_axes(picture, axes)
+    if picture.axes_in_doubt and asks:
+        raise ValueError(
+            f"it names no axes, and the last of {picture.pixels.shape} may be bands or columns; "
+            f"say which with --axes {picture.axes[:-3]}YXC or {picture.axes}"
+        )
+    return picture
 
+
+def read_images(
+    path: str | os.PathLike[str],
+    *,
+    axes: str | None = None,
+    image: str | None = None,
+    several: bool = True,
+    asks: bool = True,
+    max_bytes: int = MAX_BYTES,
+) -> list[Picture]:
+    """Read the pictures of a file, or the one `image`. `axes`, such as "ZYX", overrides the file's.
+
+    If it `asks`, axes that are in doubt must be given.
     A file that is damaged, or claims more than `max_bytes` of pixels, raises a ValueError.
     """
     path = Path(path)
     kind = formats.by_content(path)
     if kind is None:
-        raise ValueError(f"{path} is in no format that pnpd reads; use {formats.SUFFIXES}")
-    reader = kind.load()
+        raise ValueError(f"{path} is in no format that pnpd reads; use {formats.NAMES}")
+    reader, selection = kind.load(), Selection(path, image, several)
     with naming_damage(path, kind.name):
-        picture = reader.read(path, max_bytes)
-        return picture if axes is None else rename_axes(picture, axes)
+        if kind.several:
+            pictures = reader.read(path, max_bytes, selection)
+        else:
+            selection.among([None])
+            pictures = [reader.read(path, max_bytes)]
+        return [_with_axes(picture, axes, asks) for picture in pictures]
+
+
+def read_image(
+    path: str | os.PathLike[str], *, axes: str | None = None, max_bytes: int = MAX_BYTES
+) -> Picture:
+    """The file's first picture, with a warning if it has more."""
+    return read_images(path, axes=axes, several=False, max_bytes=max_bytes)[0]
+
+
+def output_format(path: Path) -> formats.Format:
+    kind = formats.by_name(path)
+    if kind is None or kind.written_as:
+        raise ValueError(f"{path} does not name a format to write; end it in {formats.SUFFIXES}")
+    return kind
 
 
 def check_output(path: Path, *, force: bool) -> formats.Format:
     """Refuse a path that no picture can be written to, or return its format."""
-    kind = formats.by_name(path)
-    if kind is None:
-        raise ValueError(f"{path} does not name a format to write; end it in {formats.SUFFIXES}")
+    kind = output_format(path)
     if kind is formats.ZARR and path.is_dir():
         kind.load().check_replaceable(path)
     check_writable(path, force=force, store=kind is formats.ZARR)
@@ -39,46 +76,40 @@ def check_output(path: Path, *, force: bool) -> formats.Format:
     return kind
 
 
-def _check_holds(kind: formats.Format, picture: Picture, path: Path) -> None:
-    if obstacle := formats.obstacle(kind, picture):
-        raise ValueError(f"{path}: {kind.name} cannot hold {obstacle}; write a .tif file")
-    is_new_ome_zarr = (
-        kind is formats.ZARR and ".ome." in path.name.lower() and "zarr" not in picture.metadata
-    )
-    if is_new_ome_zarr and set(picture.axes) & set("QS"):
-        raise ValueError(
-            f"{path}: OME-Zarr cannot hold the axes {picture.axes}; name them with --axes"
-        )
+def check_fit(
+    pictures: Picture | Sequence[Picture], path: Path, *, max_bytes: int = MAX_BYTES
+) -> None:
+    """Refuse a format that cannot hold the pictures' data, and warn of what else will change."""
+    pictures = [pictures] if isinstance(pictures, Picture) else pictures
+    kind = output_format(path)
+    dropped = capacity.check(kind, pictures, path)
+    if kind is not formats.ZARR and "zarr" in pictures[0].metadata:
+        with naming_damage(pictures[0].metadata["zarr"].path, "Zarr"):
+            check_sizes([(each.pixels.shape, each.pixels.dtype) for each in pictures], max_bytes)
+    remarks = [f"is written without the {' and '.join(dropped)}"] if dropped else []
+    for picture in pictures:
+        if picture.alpha_in_doubt:
+            remarks.append(
+                "gets the planes after the colours unrestored, as alpha; if they are data, "
+                f"name the axes, such as with --axes {picture.axes}"
+            )
+        if change := capacity.change_of_depth(kind, picture):
+            remarks.append(change)
+    for remark in dict.fromkeys(remarks):
+        warnings.warn(f"{path} {remark}", stacklevel=2)
 
 
-def check_fit(picture: Picture, path: Path, *, max_bytes: int = MAX_BYTES) -> None:
-    """Refuse a format that cannot hold the picture's data, and warn of what else will change."""
-    kind = formats.by_name(path)
-    assert kind is not None, "check_output comes first"
-    _check_holds(kind, picture, path)
-    if kind is not formats.ZARR and "zarr" in picture.metadata:
-        with naming_damage(picture.metadata["zarr"].path, "Zarr"):
-            check_size(picture.pixels.shape, picture.pixels.dtype, max_bytes)
-    if dropped := formats.dropped(kind, picture):
-        warnings.warn(f"{path} is written without the {' and '.join(dropped)}", stacklevel=2)
-    if picture.alpha_in_doubt:
-        warnings.warn(
-            f"{path} gets the planes after the colours unrestored, as alpha; if they are data, "
-            f"name the axes, such as with --axes {picture.axes}",
-            stacklevel=2,
-        )
-    if picture.widened_from:
-        warnings.warn(
-            f"{path} gets {8 * picture.pixels.dtype.itemsize} bits a channel, "
-            f"where the input has {picture.widened_from}",
-            stacklevel=2,
-        )
+def write_images(
+    pictures: Sequence[Picture], path: str | os.PathLike[str], *, force: bool = False
+) -> None:
+    """Write the pictures of one file atomically, in the format that the name gives."""
+    path = Path(path)
+    kind = check_output(path, force=force)
+    capacity.check(kind, pictures, path)
+    pictures = [developed(picture, eight_bits=kind.has_eight_bits) for picture in pictures]
+    with atomic_write(path, force=force, store=kind is formats.ZARR) as temporary:
+        kind.load().write(pictures if kind.several else pictures[0], temporary)
 
 
 def write_image(picture: Picture, path: str | os.PathLike[str], *, force: bool = False) -> None:
-    """Write a picture atomically, in the format that the name gives."""
-    path = Path(path)
-    kind = check_output(path, force=force)
-    _check_holds(kind, picture, path)
-    with atomic_write(path, force=force, store=kind is formats.ZARR) as temporary:
-        kind.load().write(picture, temporary)
+    write_images([picture], path, force=force)

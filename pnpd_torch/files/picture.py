@@ -11,25 +11,17 @@ from numpy.typing import DTypeLike, NDArray
 MAX_BYTES = 8 * 2**30
 
 COLOUR_CHANNELS = {None: 1, "rgb": 3, "cmyk": 4}
-
-UNIT_NAMES = {
-    "µm": "micrometer",
-    "nm": "nanometer",
-    "mm": "millimeter",
-    "cm": "centimeter",
-    "m": "meter",
-    "Å": "angstrom",
-    "in": "inch",
-}
-MICROMETRES = {"Å": 1e-4, "nm": 1e-3, "µm": 1.0, "mm": 1e3, "cm": 1e4, "in": 25400, "m": 1e6}
-_SYMBOLS = {name: symbol for symbol, name in UNIT_NAMES.items()}
-_SYMBOLS |= dict.fromkeys(("um", "micron", "microns", "\\u00B5m"), "µm")
+_MOST_BANDS = 40
 
 PROGRAM = "pnpd-torch"  # with which a `record` starts
 
 
-def unit_symbol(unit: str | None) -> str | None:
-    return _SYMBOLS.get(unit or "", unit)
+@dataclass(frozen=True)
+class Sensor:
+    """Of a camera's raw picture, whose pixels are linear light in the sensor's own colours."""
+
+    white: float  # where it clips
+    to_rgb: NDArray | None = None  # the matrix to sRGB's primaries
 
 
 @dataclass(frozen=True)
@@ -43,36 +35,66 @@ class Picture:
     pixels: Any  # a NumPy array; from Zarr, a Dask array
     axes: str
     colour: str | None = None  # "rgb" or "cmyk"; None for grey and for unrelated channels
+    name: str | None = None  # among the images of its file
+    axes_in_doubt: bool = False  # whether X may be bands, in a file that names no axes
+    flat_stack: bool = False  # whether the file says that Q is something other than depth
+    side_view: bool = False  # whether the rows run along a microscope's optical axis
     alpha: NDArray | None = None  # one or more planes, along the last axis
     alpha_in_doubt: bool = False  # whether those planes may be data rather than opacity
+    mask: NDArray | None = None  # True where nothing was observed; it broadcasts to `pixels`
     no_data: float | None = None  # a value that marks a pixel as blank, as NaN does
     channel_names: tuple[str | None, ...] = ()
+    channel_tints: tuple[str | None, ...] = ()  # as RRGGBB
     spacing: Mapping[str, float] = field(default_factory=dict)  # of Z, Y and X, in `unit`
-    unit: str | None = None
+    unit: str | None = None  # "µm" for any length
+    origin: Mapping[str, float] = field(default_factory=dict)  # on the stage, in µm
+    time_step: float | None = None  # in seconds
     arcseconds: Mapping[str, float] = field(default_factory=dict)  # of Y and X, on the sky
     oversampling: float | None = None  # of a PSF: how many of its pixels span one of the detector
-    optics: tuple[Mapping[str, float], ...] = ()  # for each channel, as `confocal_psf` names them
+    # For each channel, as `confocal_psf` names them; and "pinhole_size" in µm, "magnification".
+    optics: tuple[Mapping[str, float], ...] = ()
+    notes: str | None = None  # the microscope's settings, in its maker's own form
+    sensor: Sensor | None = None
     record: str | None = None  # how it was made: a line of ASCII, for the formats that keep one
     unrounded: bool = False  # whether floats are written as floats where the file had integers
     dpi: tuple[float, float] | None = None  # across, down
     icc: bytes | None = None
-    exif: bytes | None = None
+    exif: bytes | None = None  # from its TIFF header on
+    xmp: bytes | None = None
+    iptc: bytes | None = None
     widened_from: str | None = None  # a narrower storage in the file, such as "a palette"
-    unread: tuple[str, ...] = ()  # what the file has and no output gets, such as "EXIF data"
+    photo_bits: int | None = None  # of a photograph that is held in 16 bits, and may go to 8
+    unread: tuple[str, ...] = ()  # what the file has and no output gets, such as a depth map
+    native: tuple[str, ...] = ()  # what only an output of the same format gets
     metadata: Mapping[str, Any] = field(default_factory=dict)  # by the format that knows it
 
     @property
     def channel_axis(self) -> int | None:
         return next((self.axes.index(name) for name in "SC" if name in self.axes), None)
 
+    def length(self, axis: str) -> int:
+        return self.pixels.shape[self.axes.index(axis)] if axis in self.axes else 1
+
+    def by_channel(self, values: Sequence[Any]) -> Sequence[Any]:
+        """One for each channel: None if the axis that they described has been renamed."""
+        count = 1 if self.colour and "S" not in self.axes else self.length("C")
+        return values if len(values) == count else [None] * count
+
 
 def check_size(shape: Sequence[int], dtype: DTypeLike, max_bytes: int) -> None:
     """Refuse what a header claims, before any memory is taken."""
-    size = math.prod(map(int, shape)) * np.dtype(dtype).itemsize
+    check_sizes([(shape, dtype)], max_bytes)
+
+
+def check_sizes(images: Sequence[tuple[Sequence[int], DTypeLike]], max_bytes: int) -> None:
+    """The same for the shapes and types of images that are held in memory together."""
+    size = sum(math.prod(map(int, shape)) * np.dtype(dtype).itemsize for shape, dtype in images)
     if size > max_bytes:
+        alone = len(images) == 1
+        claim = f"{' x '.join(map(str, images[0][0]))} values" if alone else f"{len(images)} images"
         raise ValueError(
-            f"it claims {' x '.join(map(str, shape))} values ({_in_units(size)}), over the limit "
-            f"of {_in_units(max_bytes)}; if that is its true size, raise --max-size"
+            f"it claims {claim} ({_in_units(size)}), over the limit of {_in_units(max_bytes)}; if "
+            "that is its true size, raise --max-size" + " or take one with --image" * (not alone)
         )
 
 
@@ -92,9 +114,14 @@ def from_array(array: Any, axes: str | None = None, **details: Any) -> Picture:
         array, details["widened_from"] = array.astype(np.uint8) * np.uint8(255), "1-bit values"
     if not array.dtype.isnative:
         array = array.astype(array.dtype.newbyteorder("="))
+    if array.dtype.char in "qQ":  # C's second name for 64 bits, which Zarr does not know
+        array = array.view(array.dtype.name)
     if axes is None:
         axes = ("YXC" if array.ndim > 2 and array.shape[-1] <= 4 else "YX").rjust(array.ndim, "Q")
         details["colour"] = "rgb" if axes[-1] == "C" and array.shape[-1] == 3 else None
+        if axes.endswith("QYX"):
+            longest = min(_MOST_BANDS, min(array.shape[-3:-1]) // 3)
+            details["axes_in_doubt"] = array.shape[-1] <= longest
     return Picture(array, axes, **details)
 
 
@@ -104,10 +131,11 @@ def set_alpha_apart(picture: Picture) -> Picture:
     if axis is None or picture.pixels.shape[axis] == count:
         return picture
     pixels, alpha = np.split(picture.pixels, [count], axis)
-    axes = picture.axes
+    axes, mask = picture.axes, picture.mask
     if count == 1:
         pixels, axes = pixels.squeeze(axis), axes[:axis] + axes[axis + 1 :]
-    return replace(picture, pixels=pixels, axes=axes, alpha=np.moveaxis(alpha, axis, -1))
+        mask = None if mask is None else mask.squeeze(axis)
+    return replace(picture, pixels=pixels, axes=axes, alpha=np.moveaxis(alpha, axis, -1), mask=mask)
 
 
 def with_alpha(picture: Picture) -> tuple[Any, str]:
@@ -138,6 +166,7 @@ def rename_axes(picture: Picture, axes: str) -> Picture:
         )
     if len(axes) != len(shape):
         raise ValueError(f"the axes {axes} do not fit its shape {shape}; give one letter an axis")
+    picture = replace(picture, axes_in_doubt=False, flat_stack=False)
     if picture.colour is not None:
         if axes.find("C") == picture.channel_axis and not picture.alpha_in_doubt:
             return replace(picture, axes=axes)

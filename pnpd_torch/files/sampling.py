@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from pnpd_torch.files.picture import MICROMETRES, Picture, unit_symbol
+from pnpd_torch.files.picture import Picture
 
 
 @dataclass(frozen=True)
@@ -17,8 +17,7 @@ class Sampling:
     def of(cls, picture: Picture) -> "Sampling":
         if picture.arcseconds:
             return cls(picture.arcseconds, "arcsec")
-        unit = MICROMETRES.get(unit_symbol(picture.unit) or "", 0)
-        return cls({axis: unit * step for axis, step in picture.spacing.items() if unit * step > 0})
+        return cls(picture.spacing if picture.unit == "µm" else {})
 
     def along(self, axes: str) -> list[float] | None:
         return [self.steps[axis] for axis in axes] if set(axes) <= set(self.steps) else None

@@ -1,8 +1,10 @@
 """Small pictures for the tests of files."""
 
+import warnings
+
 import numpy as np
 
-from pnpd_torch.files.images import read_image, write_image
+from pnpd_torch.files.images import check_fit, output_format, read_images, write_images
 
 
 def noise(shape, dtype="u1"):
@@ -16,5 +18,13 @@ def noise(shape, dtype="u1"):
 def copied(path, suffix=None, **options):
     """The path of a copy that was made by reading and writing."""
     copy = path.with_name("copy" + (suffix or path.suffix))
-    write_image(read_image(path, **options), copy)
+    write_images(read_images(path, several=output_format(copy).several, **options), copy)
     return copy
+
+
+def remarks(path, suffix=None, **options):
+    """The warnings that such a copy gets, as one text."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        check_fit(read_images(path, **options), path.with_name("copy" + (suffix or path.suffix)))
+    return "\n".join(str(each.message) for each in caught if each.category is UserWarning)

@@ -1,61 +1,152 @@
-"""The image formats: how each is recognised, and what it can hold."""
+"""The image formats: how each is recognised, and what it can hold.
 
-import math
+A format's module has `read(path, max_bytes)` and, unless it is only read, `write(picture, path)`.
+If a file may hold `several` images, `read` also takes a `Selection`, and both deal in lists. Where
+this table cannot tell what fits, the module's `check` takes the arguments of `write`: it raises
+`UnfitError`, or names the metadata that is left out.
+"""
+
+import re
+import zlib
+from contextlib import suppress
 from dataclasses import dataclass
+from enum import StrEnum
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
 
-from pnpd_torch.files.picture import COLOUR_CHANNELS, Picture
+from pnpd_torch.files.formats.directories import holds_raw_data
 
 _INTEGERS = tuple(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))
+_START = 1024  # bytes that tell the format
+
+
+class Kept(StrEnum):
+    """What some formats keep, in the words of the warning where others do not."""
+
+    ALPHA = "alpha"
+    PROFILE = "ICC profile"
+    DPI = "resolution"
+    EXIF = "EXIF data"
+    XMP = "XMP data"
+    IPTC = "IPTC data"
+    MASK = "mask"
+    SPACING = "pixel size"
+    ORIGIN = "stage position"
+    TIME_STEP = "time step"
+    CHANNELS = "channel names"
+    OPTICS = "microscope's settings"
+
+
+class UnfitError(Exception):
+    def __init__(self, what: str, remedy: str = "write a .tif file", holder: str = "") -> None:
+        super().__init__(what)
+        self.remedy, self.holder = remedy, holder
 
 
 @dataclass(frozen=True)
 class Format:
     name: str
-    module: str  # has read(path, max_bytes) and write(picture, path)
+    module: str
     suffixes: tuple[str, ...]
-    signatures: tuple[bytes, ...] = ()
+    signature: bytes | None = None  # a regular expression
     dtypes: tuple[str, ...] | None = None  # None for all
-    keeps: tuple[str, ...] = ()  # of what `dropped` names
+    keeps: tuple[Kept, ...] = ()
+    longest_side: int | None = None  # of a format that holds one flat picture
+    several: bool = False
+    written_as: str | None = None  # the suffix that it gets in a folder, if it is only read
+
+    @property
+    def has_eight_bits(self) -> bool:
+        return self.dtypes == ("uint8",)
 
     def load(self) -> ModuleType:
         return import_module(f"{__name__}.{self.module}")
 
 
-_PROFILE, _DPI, _EXIF, _SPACING = "ICC profile", "resolution", "EXIF data", "pixel size"
-_HEADER = "FITS header"
+_PHOTO = (Kept.PROFILE, Kept.EXIF, Kept.XMP, Kept.IPTC)
+_WEB = (*_PHOTO, Kept.ALPHA)
+_GEOMETRY = (Kept.SPACING, Kept.ORIGIN, Kept.TIME_STEP, Kept.CHANNELS)
 
-PNG = Format("PNG", "png", (".png",), (b"\x89PNG",), ("uint8", "uint16"), (_PROFILE, _DPI, _EXIF))
-JPEG = Format(
-    "JPEG", "jpeg", (".jpg", ".jpeg"), (b"\xff\xd8\xff",), ("uint8",), (_PROFILE, _DPI, _EXIF)
+PNG = Format(
+    "PNG", "png", (".png",), rb"\x89PNG", ("uint8", "uint16"), (*_WEB, Kept.DPI), 1_000_000
 )
+JPEG = Format(
+    "JPEG",
+    "jpeg",
+    (".jpg", ".jpeg", ".jpe", ".jfif"),
+    rb"\xff\xd8\xff",
+    ("uint8",),
+    (*_PHOTO, Kept.DPI),
+    65500,
+)
+WEBP = Format("WebP", "webp", (".webp",), rb"RIFF....WEBP", ("uint8",), _WEB, 16383)
+AVIF = Format("AVIF", "avif", (".avif",), rb"....ftyp(....){0,8}avi[fs]", ("uint8",), _WEB, 16384)
+BMP = Format("BMP", "bmp", (".bmp",), rb"BM.{12}[\x0c-\x7c]\0\0\0", ("uint8",), (Kept.DPI,), 32767)
 TIFF = Format(
     "TIFF",
     "tiff",
-    (".tif", ".tiff"),
-    (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
-    keeps=(_PROFILE, _DPI, _SPACING),
+    (".tif", ".tiff", ".btf", ".tf2", ".tf8"),
+    rb"II[*+]\0|MM\0[*+]",
+    keeps=tuple(Kept),
+    several=True,
 )
-NPY = Format("NPY", "npy", (".npy",), (b"\x93NUMPY",))
+NPY = Format("NPY", "npy", (".npy",), rb"\x93NUMPY")
 FITS = Format(
     "FITS",
     "fits",
-    (".fits", ".fit", ".fts", ".fits.gz"),
-    (b"SIMPLE  =",),
+    tuple(name + packing for packing in ("", ".gz", ".fz") for name in (".fits", ".fit", ".fts")),
+    rb"SIMPLE  =",
     (*_INTEGERS, "float32", "float64"),
-    (_HEADER,),
+    (Kept.SPACING, Kept.CHANNELS, Kept.MASK),
+    several=True,
 )
-ZARR = Format("Zarr", "stores", (".zarr",), keeps=(_SPACING,))
-_FORMATS = (PNG, JPEG, TIFF, NPY, FITS, ZARR)
+MRC = Format(
+    "MRC",
+    "mrc",
+    (".mrc", ".mrcs"),
+    rb".{208}MAP[ \0][\x44\x11]",
+    ("int8", "uint8", "int16", "uint16", "float16", "float32"),
+    (Kept.SPACING,),
+)
+ZARR = Format("Zarr", "stores", (".zarr",), keeps=(*_GEOMETRY, Kept.OPTICS), several=True)
+HEIC = Format(
+    "HEIC",
+    "heif",
+    (".heic", ".heif", ".hif"),
+    rb"....ftyp(hei[cxms]|hev[cx]|mif1|msf1)",
+    several=True,
+    written_as=".png",
+)
+_CAMERAS = (
+    "dng 3fr arw cr2 cr3 crw dcr erf iiq kdc mef mos mrw nef nrw orf pef raf rw2 rwl sr2 srf srw"
+)
+RAW = Format(
+    "camera RAW",
+    "raw",
+    tuple(f".{name}" for name in _CAMERAS.split()),
+    rb"II\*\0....CR|IIR[OS]|MMOR|IIU\0|FUJIFILMCCD|....ftypcrx |II....HEAPCCDR|\0MRM",
+    written_as=".tif",
+)
+ND2 = Format("ND2", "nikon", (".nd2",), rb"\xda\xce\xbe\x0a", several=True, written_as=".ome.tif")
+LIF = Format(
+    "LIF", "leica", (".lif",), rb"p\0\0\0....\*....<\0L", several=True, written_as=".ome.tif"
+)
+CZI = Format("CZI", "zeiss", (".czi",), rb"ZISRAWFILE", several=True, written_as=".ome.tif")
+# Some signatures are special cases of later ones.
+_FORMATS = (PNG, JPEG, WEBP, AVIF, BMP, HEIC, RAW, TIFF, NPY, FITS, ZARR, ND2, LIF, CZI, MRC)
 
-SUFFIXES = ", ".join(each.suffixes[0] for each in _FORMATS)
+NAMES = ", ".join(each.name for each in _FORMATS)
+SUFFIXES = ", ".join(each.suffixes[0] for each in _FORMATS if not each.written_as)
 
 
 def is_store(path: Path) -> bool:
     """Whether this folder is a Zarr array or group."""
     return any((path / name).is_file() for name in ("zarr.json", ".zarray", ".zgroup"))
+
+
+def is_named_ome(path: Path) -> bool:
+    return ".ome." in path.name.lower()
 
 
 def by_name(path: Path) -> Format | None:
@@ -67,40 +158,15 @@ def by_content(path: Path) -> Format | None:
     if is_store(path):
         return ZARR
     with path.open("rb") as file:
-        start = file.read(16)
-    if not start:
-        raise ValueError(f"{path} is empty (0 bytes); copy or save it again")
-    return next((each for each in _FORMATS if start.startswith(each.signatures)), by_name(path))
-
-
-def obstacle(kind: Format, picture: Picture) -> str | None:
-    """What the format cannot hold of the picture's data."""
-    shape = picture.pixels.shape
-    if kind.dtypes is not None and picture.pixels.dtype.name not in kind.dtypes:
-        return f"{picture.pixels.dtype.name} values"
-    if kind not in (PNG, JPEG):
-        return None
-    sides = [shape[picture.axes.index(name)] for name in "YX"]
-    planes = math.prod(shape) // math.prod(sides)
-    if planes != COLOUR_CHANNELS[picture.colour]:
-        return f"{planes} planes (axes {picture.axes})"
-    if kind is PNG and picture.colour == "cmyk":
-        return "CMYK"
-    if picture.alpha is not None and (kind is JPEG or picture.alpha.shape[-1] > 1):
-        return "its alpha"
-    if max(sides) > (65500 if kind is JPEG else 1_000_000):
-        return f"a side of {max(sides)} pixels"
-    return None
-
-
-def dropped(kind: Format, picture: Picture) -> list[str]:
-    """The picture's metadata that is not written in this format."""
-    present = {
-        _PROFILE: picture.icc,
-        _DPI: picture.dpi,
-        _EXIF: picture.exif,
-        _SPACING: picture.spacing,
-        _HEADER: "fits" in picture.metadata,
-    }
-    unkept = [name for name, value in present.items() if value and name not in kind.keeps]
-    return [*unkept, *picture.unread]
+        start = file.read(_START)
+        if not start:
+            raise ValueError(f"{path} is empty (0 bytes); copy or save it again")
+        with suppress(zlib.error):
+            if zlib.decompressobj(wbits=31).decompress(start, 9) == b"SIMPLE  =":
+                return FITS
+        signed = (each for each in _FORMATS if each.signature)
+        kind = next((k for k in signed if re.match(k.signature or b"", start, re.DOTALL)), None)
+        # Most raw files are TIFFs whose first image is a thumbnail.
+        if kind is TIFF and (by_name(path) is RAW or holds_raw_data(file)):
+            return RAW
+    return kind or by_name(path)

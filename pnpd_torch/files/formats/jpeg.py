@@ -1,50 +1,98 @@
-"""JPEG, through Pillow."""
+"""JPEG: the pixels through Pillow, and the segments of metadata as they are."""
 
-import io
-import re
+import hashlib
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from PIL import Image
-from PIL.JpegImagePlugin import JpegImageFile
-
+from pnpd_torch.files.formats import Kept, captions, exif, pillow
 from pnpd_torch.files.formats.orientation import apply_exif
-from pnpd_torch.files.picture import Picture, check_size, flat_samples, from_array
+from pnpd_torch.files.picture import Picture
 
-_COLOURS = {"L": None, "RGB": "rgb", "CMYK": "cmyk"}
-_XMP_ORIENTATION = re.compile(rb"""(tiff:Orientation(?:=["']|>))\d""")
+_Segment = tuple[int, bytes]  # a marker and the content
+
+_APP0, _APP1, _APP13, _COMMENT = 0xE0, 0xE1, 0xED, 0xFE
+_LONGEST = 65533
+_RESOLUTION = 282
+_XMP, _MORE_XMP = b"http://ns.adobe.com/xap/1.0/\0", b"http://ns.adobe.com/xmp/extension/\0"
+_RESOURCES = b"Photoshop 3.0\0"
+_WRITTEN_ANEW = (b"JFIF\0", b"JFXX\0", b"ICC_PROFILE\0", b"Adobe", exif.PREFIX, _XMP)
+# These describe bytes or pixels that the output does not have.
+_STALE = {
+    b"MPF\0": "embedded previews and gain maps",
+    b"urn:iso:std:iso:ts:21496": "embedded previews and gain maps",
+    b"JP": "content credentials",
+}
+
+
+def _segments(image: Any) -> Iterator[_Segment]:
+    for name, content in image.applist:
+        yield _COMMENT if name == "COM" else _APP0 + int(name[3:]), content
+
+
+def _after(prefix: bytes, segments: list[_Segment]) -> list[bytes]:
+    return [content.removeprefix(prefix) for _, content in segments if content.startswith(prefix)]
 
 
 def read(path: Path, max_bytes: int) -> Picture:
-    # Not Image.open, whose own size limit is below that of real panoramas.
-    with JpegImageFile(path) as image:
-        check_size((image.height, image.width, len(image.getbands())), np.uint8, max_bytes)
-        pixels, info = np.array(image), image.info
-        picture = from_array(
-            pixels,
-            "YXC"[: pixels.ndim],
-            colour=_COLOURS[image.mode],
-            dpi=tuple(map(float, info["dpi"])) if "dpi" in info else None,
-            icc=info.get("icc_profile"),
-        )
-    upright, xmp = apply_exif(picture, info.get("exif"), path), info.get("xmp")
-    if xmp and upright.pixels is not picture.pixels:  # or a viewer would turn it again
-        xmp = _XMP_ORIENTATION.sub(rb"\g<1>1", xmp)
-    return replace(upright, metadata={"jpeg": {"comment": info.get("comment"), "xmp": xmp}})
+    with pillow.opened(path, "JPEG", max_bytes) as image:
+        segments, block = list(_segments(image)), image.info.get("exif")
+        picture = pillow.picture_of(image, xmp=next(iter(_after(_XMP, segments)), None))
+        if image.info.get("jfif_unit") not in (1, 2) and _RESOLUTION not in image.getexif():
+            picture = replace(picture, dpi=None)  # Pillow makes one up
+    carried = [
+        (marker, content)
+        for marker, content in segments
+        if marker == _COMMENT or not content.startswith((*_WRITTEN_ANEW, *_STALE))
+    ]
+    others = [marker for marker, text in carried if not text.startswith((_RESOURCES, _MORE_XMP))]
+    picture = apply_exif(picture, block, path)
+    # After a digest and the whole length, each part has its offset.
+    extension = b"".join(part[40:] for part in sorted(_after(_MORE_XMP, segments)))
+    return replace(
+        picture,
+        xmp=picture.xmp and captions.joined(picture.xmp, extension),
+        iptc=captions.iptc_in(b"".join(_after(_RESOURCES, segments))),
+        unread=tuple(name for start, name in _STALE.items() if _after(start, segments)),
+        native=tuple("JPEG comment" if m == _COMMENT else "other JPEG segments" for m in others),
+        metadata={"jpeg": [(_APP1, _XMP + picture.xmp), *carried] if picture.xmp else carried},
+    )
+
+
+def _captions(picture: Picture) -> Iterator[_Segment]:
+    xmp, step = picture.xmp, _LONGEST - 100
+    if xmp and len(_XMP + xmp) > _LONGEST:
+        digest = hashlib.md5(xmp, usedforsecurity=False).hexdigest().upper().encode()
+        yield _APP1, _XMP + captions.pointer_to(digest)
+        for start in range(0, len(xmp), step):
+            place = len(xmp).to_bytes(4) + start.to_bytes(4)
+            yield _APP1, _MORE_XMP + digest + place + xmp[start : start + step]
+    elif xmp:
+        yield _APP1, _XMP + xmp
+    resources = captions.as_resources(picture.iptc) if picture.iptc else b""
+    for start in range(0, len(resources), step):
+        yield _APP13, _RESOURCES + resources[start : start + step]
+
+
+def check(picture: Picture, path: Path) -> list[str]:
+    too_large = {
+        Kept.EXIF: len(exif.PREFIX + (picture.exif or b"")) > _LONGEST,
+        Kept.DPI: picture.dpi and max(picture.dpi) >= 2**16 - 1,
+    }
+    return [name for name, is_so in too_large.items() if is_so]
 
 
 def write(picture: Picture, path: Path) -> None:
-    samples = flat_samples(picture)
-    mode = (picture.colour or "L").upper()
-    image = Image.frombytes(mode, (samples.shape[1], samples.shape[0]), samples.tobytes())
-    details: dict[str, Any] = {"icc_profile": picture.icc, "exif": picture.exif}
-    if picture.dpi and max(picture.dpi) < 2**16:
-        details["dpi"] = picture.dpi
-    details |= picture.metadata.get("jpeg", {})
+    lost, segments = check(picture, path), list[_Segment]()
+    if picture.exif and Kept.EXIF not in lost:
+        segments.append((_APP1, exif.PREFIX + picture.exif))
+    segments += picture.metadata["jpeg"] if "jpeg" in picture.metadata else _captions(picture)
+    dpi = picture.dpi if picture.dpi and Kept.DPI not in lost else (0, 0)
+    extra = b"".join(bytes([0xFF, m]) + (len(text) + 2).to_bytes(2) + text for m, text in segments)
     # Pillow's defaults would smear the detail that was just restored.
-    options = {"quality": 95, "subsampling": 0} | {k: v for k, v in details.items() if v}
-    # Given a path, Pillow would not notice that a full disk cut its last write short.
-    image.save(encoded := io.BytesIO(), "JPEG", **options)
-    path.write_bytes(encoded.getbuffer())
+    data = pillow.encoded(
+        picture, "JPEG", quality=95, subsampling=0, dpi=dpi, icc_profile=picture.icc
+    )
+    start = 4 + int.from_bytes(data[4:6]) if data[3] == _APP0 else 2  # JFIF's segment stays first
+    path.write_bytes(data[:start] + extra + data[start:])

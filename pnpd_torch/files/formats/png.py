@@ -3,19 +3,27 @@
 import struct
 import zlib
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import imagecodecs
 
+from pnpd_torch.files.formats import captions
+from pnpd_torch.files.formats.colour_codes import unusual_colours
 from pnpd_torch.files.formats.orientation import apply_exif
 from pnpd_torch.files.picture import Picture, check_size, flat_samples, from_array, set_alpha_apart
 
 _SIGNATURE_BYTES, _HEADER_END = 8, 33
 _PALETTE = 3
 _SAMPLES = {0: 1, 2: 3, _PALETTE: 3, 4: 2, 6: 4}  # by colour type
-_CARRIED = {b"sRGB", b"gAMA", b"cHRM", b"cICP", b"tEXt", b"zTXt", b"iTXt"}
+_TEXTS = {b"tEXt", b"zTXt", b"iTXt"}
+_COLOUR_CHUNKS = {b"sRGB", b"gAMA", b"cHRM", b"cICP", b"mDCV", b"cLLI"}
+_CALIBRATIONS = {b"sCAL", b"pCAL"}
+_SRGB_GAMMA = 45455
+_XMP = b"XML:com.adobe.xmp"
+_RAW_PROFILE = b"Raw profile type "  # ImageMagick's way to keep IPTC and others, in hexadecimal
+_STAMPS = (b"Software", b"date:")  # whose loss is no news
 _INCHES_PER_METRE = 1 / 0.0254
-_EXIF_PREFIX = b"Exif\0\0"
 _LARGEST_PROFILE = 2**26
 
 
@@ -30,6 +38,54 @@ def _chunks(data: bytes) -> Iterator[tuple[bytes, bytes]]:
         if name != b"IDAT":
             yield name, data[start + 8 : end - 4]
         start = end
+
+
+def _inflated(packed: bytes) -> bytes:
+    return zlib.decompressobj().decompress(packed, _LARGEST_PROFILE)
+
+
+def _text(name: bytes, content: bytes) -> bytes:
+    text = content.partition(b"\0")[2]
+    if name == b"iTXt":  # a flag, a method, a language and a translated keyword come first
+        body = text[2:].split(b"\0", 2)[-1]
+        return _inflated(body) if text[0] else body
+    return _inflated(text[1:]) if name == b"zTXt" else text
+
+
+def _take_profiles(chunks: list[tuple[bytes, bytes]]) -> dict[bytes, bytes]:
+    """Remove the text chunks that hold XMP, IPTC or EXIF, and give their contents by kind."""
+    found: dict[bytes, bytes] = {}
+    for name, content in [chunk for chunk in chunks if chunk[0] in _TEXTS]:
+        keyword = content.partition(b"\0")[0]
+        kind = b"xmp" if keyword == _XMP else keyword.removeprefix(_RAW_PROFILE)
+        if kind == keyword or kind in found or kind not in (b"xmp", b"iptc", b"exif"):
+            continue
+        with suppress(ValueError, IndexError, zlib.error):  # then it passes through as text
+            text = _text(name, content)
+            found[kind] = (
+                text if keyword == _XMP else bytes.fromhex(text.split(None, 2)[2].decode())
+            )
+            chunks.remove((name, content))
+    return found
+
+
+def _is_carried(name: bytes, content: bytes) -> bool:
+    if name == b"pHYs":  # without a unit it is the shape of a pixel, and no resolution
+        return content[8:] == b"\0"
+    is_safe_to_copy = name[3:].islower()  # by the standard, whatever happens to the pixels
+    return name in _COLOUR_CHUNKS | _CALIBRATIONS or (is_safe_to_copy and name != b"eXIf")
+
+
+def _native(chunks: list[tuple[bytes, bytes]]) -> Iterator[str]:
+    for name, content in chunks:
+        if name in _TEXTS and not content.startswith(_STAMPS):
+            yield "PNG text"
+        elif name == b"gAMA" and abs(int.from_bytes(content) - _SRGB_GAMMA) > 100:
+            yield "gamma"
+        elif name == b"cICP":
+            yield from unusual_colours(*content[:2])
+        elif name in _CALIBRATIONS:
+            yield "PNG calibration"
 
 
 def read(path: Path, max_bytes: int) -> Picture:
@@ -50,10 +106,10 @@ def read(path: Path, max_bytes: int) -> Picture:
         across, down, in_metres = struct.unpack(">IIB", named[b"pHYs"])
         dpi = (across / _INCHES_PER_METRE, down / _INCHES_PER_METRE) if in_metres else None
     if b"iCCP" in named:
-        packed = named[b"iCCP"].partition(b"\0")[2][1:]
-        icc = zlib.decompressobj().decompress(packed, _LARGEST_PROFILE)
-    # XMP may repeat the orientation, which no longer holds for the upright result.
-    carried = [(n, c) for n, c in chunks if n in _CARRIED and b"tiff:Orientation" not in c]
+        icc = _inflated(named[b"iCCP"].partition(b"\0")[2][1:])
+    carried = [chunk for chunk in chunks if _is_carried(*chunk)]
+    profiles = _take_profiles(carried)
+    iptc = profiles.get(b"iptc", b"")
     picture = from_array(
         pixels,
         "YXC"[: pixels.ndim],
@@ -65,9 +121,13 @@ def read(path: Path, max_bytes: int) -> Picture:
         else f"{bits}-bit values"
         if bits < 8
         else None,
+        xmp=profiles.get(b"xmp"),
+        iptc=captions.iptc_in(iptc) if iptc.startswith(b"8BIM") else iptc or None,
+        unread=("content credentials",) * (b"caBX" in named),
+        native=tuple(_native(carried)),
         metadata={"png": carried},
     )
-    return set_alpha_apart(apply_exif(picture, named.get(b"eXIf"), path))
+    return set_alpha_apart(apply_exif(picture, named.get(b"eXIf", profiles.get(b"exif")), path))
 
 
 def write(picture: Picture, path: Path) -> None:
@@ -78,7 +138,13 @@ def write(picture: Picture, path: Path) -> None:
         across, down = (min(round(dots * _INCHES_PER_METRE), 2**31 - 1) for dots in picture.dpi)
         chunks.append((b"pHYs", struct.pack(">IIB", across, down, 1)))
     if picture.exif:
-        chunks.append((b"eXIf", picture.exif.removeprefix(_EXIF_PREFIX)))
+        chunks.append((b"eXIf", picture.exif))
+    if picture.xmp:
+        chunks.append((b"iTXt", _XMP + bytes(5) + picture.xmp))
+    if picture.iptc:
+        resources = captions.as_resources(picture.iptc)
+        text = f"\niptc\n{len(resources):8}\n{resources.hex(chr(10), -36)}\n"
+        chunks.append((b"zTXt", _RAW_PROFILE + b"iptc\0\0" + zlib.compress(text.encode())))
     data = memoryview(imagecodecs.png_encode(flat_samples(picture)))
     with path.open("wb") as file:
         file.write(data[:_HEADER_END])

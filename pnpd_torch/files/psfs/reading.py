@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from pnpd_torch.files import formats
 from pnpd_torch.files.damage import naming_damage
 from pnpd_torch.files.formats.npy import read_array
-from pnpd_torch.files.images import read_image
+from pnpd_torch.files.images import read_images
 from pnpd_torch.files.picture import MAX_BYTES, Picture, check_size, from_array, rename_axes
 from pnpd_torch.files.psfs import repairs
-from pnpd_torch.files.psfs.tables import parse_table
+from pnpd_torch.files.psfs.tables import MOST_BYTES, parse_table
 from pnpd_torch.files.psfs.variables import read_mat, read_npz
 from pnpd_torch.files.sampling import Sampling
 from pnpd_torch.psfs.fields import is_field
@@ -47,7 +47,7 @@ def _load(path: Path, variable: str | None, max_bytes: int) -> Picture:
     if variable is not None and suffix not in (".mat", ".npz"):
         raise ValueError(f"{path} has no variables; --psf-variable is for MAT and NPZ files")
     if kind not in (None, formats.NPY):
-        return read_image(path, max_bytes=max_bytes)
+        return read_images(path, several=False, asks=False, max_bytes=max_bytes)[0]
     with naming_damage(path, suffix[1:].upper() or "a table"):
         if kind is formats.NPY:
             with path.open("rb") as file:
@@ -60,8 +60,16 @@ def _load(path: Path, variable: str | None, max_bytes: int) -> Picture:
             if array.ndim == 3 and (array.shape[2] != 3 or (array != array[..., :1]).any()):
                 return from_array(array, "YXQ")
         else:
-            check_size([path.stat().st_size], np.uint8, max_bytes)
-            array = parse_table(path.read_bytes())
+            with path.open("rb") as file:
+                data = file.read(MOST_BYTES + 1)
+            if len(data) > MOST_BYTES:
+                raise ValueError(
+                    f"it is over the limit of {MOST_BYTES >> 20} MiB for a table of text; crop "
+                    "the PSF, or save it as NPY or TIFF"
+                )
+            check_size([len(data)], np.uint8, max_bytes)
+            if (array := parse_table(data)).ndim == 3:
+                return from_array(array, "ZYX")
         array = np.atleast_2d(array)
         # A PSF is small, so a short last axis need not hold channels: (3, 3, 3) may be a volume.
         is_stack = array.ndim == 3 and array.shape[1] == array.shape[2] and suffix != ".mat"
@@ -73,6 +81,10 @@ def _arrange(picture: Picture) -> Psf:
     values, names = np.asarray(picture.pixels, np.float64), picture.axes.replace("S", "C")
     if picture.alpha is not None and np.ptp(picture.alpha) > 0:
         raise ValueError("it is partly transparent; save the PSF light on an opaque black ground")
+    if picture.mask is not None:
+        values = np.where(picture.mask, 0, values)
+    if picture.no_data is not None:
+        values = np.where(picture.pixels == picture.no_data, 0, values)
     order = sorted(range(values.ndim), key=lambda axis: "CTQZYX".index(names[axis]))
     values, axes = values.transpose(order), "".join(names[axis] for axis in order)
     if axes[0] == "C" and (values == values[0]).all():
@@ -143,7 +155,7 @@ def read_psf(
     path = Path(path)
     picture = _load(path, variable, max_bytes)
     with naming_damage(path, "a PSF"):
-        check_size(picture.pixels.shape, picture.pixels.dtype, max_bytes)
+        check_size(picture.pixels.shape, np.float64, max_bytes)
         found = _arrange(picture if axes is None else rename_axes(picture, axes))
         # An axis that may yet turn out to hold channels must not be shifted, cut or reversed.
         has_channels = found.axes[0] == "C" or (

@@ -1,19 +1,18 @@
 """Tables of numbers in text, as people and spreadsheets save them."""
 
-import codecs
 import csv
 import re
 import unicodedata
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+from pnpd_torch.files.psfs.lists import as_psf
+from pnpd_torch.files.text import encoding_of
+
+MOST_BYTES = 32 * 2**20
+
 _NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|nan|inf)", re.IGNORECASE)
 _NUMBERS_ONLY = re.compile(r"[-+\d.,;|eE\s\"]*\d[-+\d.,;|eE\s\"]*")
 # A spreadsheet's #DIV/0!, #N/A or ### is a bad cell, and must not take its row away as a comment.
@@ -24,11 +23,8 @@ _Row = tuple[int, list[str]]  # a line's number and its cells
 
 
 def _decode(data: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     # Digits are the same in all legacy code pages, so only a title can be spoilt.
-    text = unicodedata.normalize("NFKC", data.decode(encoding, errors="replace"))
+    text = unicodedata.normalize("NFKC", data.decode(encoding_of(data), errors="replace"))
     if "\0" in text:
         raise ValueError("it is neither a picture nor text; save it as TIFF, NPY, MAT or CSV")
     return text.translate({0xFEFF: None, 0x200B: None, 0x1A: None, 0x2212: "-"})
@@ -103,14 +99,18 @@ def _check_cells(rows: list[_Row]) -> None:
 
 
 def _check_unambiguous(rows: list[_Row], delimiter: str | None) -> None:
-    cells = [(line, cell) for line, row in rows for cell in row]
-    marked = {mark: [(n, cell) for n, cell in cells if mark in cell] for mark in ",."}
+    def cells() -> Iterator[tuple[int, str]]:
+        return ((line, cell) for line, row in rows for cell in row)
+
+    marked = {mark: next((each for each in cells() if mark in each[1]), None) for mark in ",."}
     for mark, found in marked.items():
-        may_group = mark == "," or delimiter == ";" or marked[","]
-        others = any(mark not in cell and cell.strip("0") for _, cell in cells)
-        if found and may_group and others and all(_LIKE_THOUSANDS.fullmatch(c) for _, c in found):
+        # Whoever parts cells by commas writes decimals with a point.
+        may_group = mark == "," or delimiter != "," or marked[","]
+        alike = (_LIKE_THOUSANDS.fullmatch(cell) for _, cell in cells() if mark in cell)
+        others = (cell.strip("0") for _, cell in cells() if mark not in cell)
+        if found and may_group and all(alike) and any(others):
             raise ValueError(
-                f"line {found[0][0]}: the {mark!r} in {found[0][1]} may mark decimals or "
+                f"line {found[0]}: the {mark!r} in {found[1]} may mark decimals or "
                 "thousands; save the table without thousands separators, or with more decimals"
             )
     pairs = delimiter == "," and len(rows[0][1]) == 2 and not marked["."] and not marked[","]
@@ -134,14 +134,29 @@ def _check_unnumbered(rows: list[_Row]) -> None:
             raise ValueError(f"{what}; delete it or, if it is data, write its 1 as 1.0")
 
 
+def _header(lines: list[str], first: int, delimiter: str | None) -> list[str]:
+    """The words of the last line above the numbers, even if it is a comment."""
+    above = (line.lstrip("#% ") for line in reversed(lines[: first - 1]))
+    line = next((line for line in above if line.strip(' \t,;|"')), "")
+    line = re.sub(r"\s*[(\[].*?[)\]]", "", line)  # units
+    return [cell for cell in _split(line, delimiter) if cell]
+
+
 def parse_table(data: bytes) -> NDArray[np.float64]:
-    """The numbers as (rows, columns). What is ambiguous raises an error that names the line."""
-    lines = [_COMMENT.sub("", line) for line in _decode(data).splitlines()]
+    """The numbers as (rows, columns), or the grid that a list of pixels describes.
+
+    What is ambiguous raises an error that names the line.
+    """
+    whole = _decode(data).splitlines()
+    lines = [_COMMENT.sub("", line) for line in whole]
     delimiter = _delimiter(lines)
     rows = [(n, cells) for n, line in enumerate(lines, 1) if (cells := _split(line, delimiter))]
     if not rows or not (rows := _without_labels(rows)):
         raise ValueError("it holds no row of plain numbers; save the PSF's values alone")
     _check_cells(rows)
     _check_unambiguous(rows, delimiter)
-    _check_unnumbered(rows)
-    return np.array([[float(cell.replace(",", ".")) for cell in cells] for _, cells in rows])
+    table = np.array([np.array([c.replace(",", ".") for c in cells], float) for _, cells in rows])
+    psf = as_psf(table, _header(whole, rows[0][0], delimiter))
+    if psf is table:
+        _check_unnumbered(rows)
+    return psf

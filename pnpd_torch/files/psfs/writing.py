@@ -12,8 +12,10 @@ from pnpd_torch.files.psfs.reading import Psf
 
 
 def check_psf_output(path: Path, *, force: bool) -> formats.Format:
-    if formats.by_name(path) is formats.JPEG:
-        raise ValueError(f"{path}: JPEG would spoil a PSF; write a .tif, .fits, .npy or .png file")
+    if (kind := formats.by_name(path)) and kind.has_eight_bits:
+        raise ValueError(
+            f"{path}: {kind.name} would spoil a PSF; write a .tif, .fits, .npy or .png file"
+        )
     return check_output(path, force=force)
 
 

@@ -3,9 +3,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from astropy.io import fits
+from astropy.nddata import CCDData, StdDevUncertainty
 
-from pnpd_torch.files.images import read_image, write_image
-from tests.files.samples import copied, noise
+from pnpd_torch.files.images import read_image, read_images, write_image, write_images
+from tests.files.samples import copied, noise, remarks
 
 
 @pytest.mark.parametrize("dtype", ["u1", "i1", "i2", "u2", "u4", "f4", "f8"])
@@ -43,3 +44,48 @@ def test_scaled_integers_are_read_in_their_units_and_saturate_short_of_blank(tmp
         write_image(restored, tmp_path / "b.fits")
     stored = fits.getdata(tmp_path / "b.fits", do_not_scale_image_data=True)
     assert stored.tolist() == [[-32767, 32767], [5, 6]]
+
+
+def test_a_colour_mosaic_is_refused_and_its_developed_picture_is_not(tmp_path):
+    header = fits.Header({"BAYERPAT": "RGGB"})
+    fits.writeto(tmp_path / "mosaic.fits", noise((6, 8)), header)
+    fits.writeto(tmp_path / "rgb.fits", noise((3, 6, 8)), header)
+    with pytest.raises(ValueError, match=r"colour mosaic \(BAYERPAT = RGGB\).*debayer"):
+        read_image(tmp_path / "mosaic.fits")
+    assert read_image(tmp_path / "rgb.fits").pixels.shape == (3, 6, 8)
+
+
+@pytest.mark.parametrize("suffix", [".fits", ".fits.fz"])
+def test_a_compressed_primary_unit_becomes_a_valid_extension(tmp_path, suffix):
+    unit = fits.CompImageHDU(pixels := noise((6, 7), "u2"), fits.PrimaryHDU(pixels).header)
+    unit.writeto(path := tmp_path / "a.fits.fz")
+    assert fits.getheader(path, 1, disable_image_compression=True)["ZSIMPLE"]
+    with fits.open(copied(path, suffix)) as units:
+        units.verify("exception")
+        assert isinstance(units[1], fits.CompImageHDU) == suffix.endswith("fz")
+        np.testing.assert_array_equal(units[1].data, pixels)
+
+
+def test_each_picture_is_taken_and_the_maps_beside_it_pass_through(tmp_path):
+    names = [("ERR", 1), ("SCI", 1), ("DQ", 1), ("SCI", 2), ("VAR_POISSON", 2)]
+    units = [
+        fits.ImageHDU(np.full((6, 7), n, "f4"), name=a, ver=v) for n, (a, v) in enumerate(names)
+    ]
+    fits.HDUList([fits.PrimaryHDU(), *units]).writeto(path := tmp_path / "a.fits")
+    with pytest.warns(UserWarning, match="not restored .0 ERR,1, 2 DQ,1, 4 VAR_POISSON"):
+        pictures = read_images(path)
+    write_images([replace(each, pixels=each.pixels + 10) for each in pictures], tmp_path / "b.fits")
+    with fits.open(tmp_path / "b.fits") as found:
+        assert [unit.data[0, 0] for unit in found[1:]] == [0, 11, 2, 13, 4]
+    assert read_images(path, image="sci,2")[0].pixels[0, 0] == 3
+    assert "FITS header and other FITS units" in remarks(path, ".tif", image="1")
+
+
+@pytest.mark.filterwarnings("ignore:.*no pictures")
+def test_astropys_mask_is_used_and_crosses_formats(tmp_path):
+    mask, values = np.eye(6, 7, dtype=bool), noise((6, 7), "f4")
+    frame = CCDData(values, unit="adu", mask=mask, uncertainty=StdDevUncertainty(abs(values)))
+    frame.write(path := tmp_path / "a.fits")
+    np.testing.assert_array_equal(read_image(path).mask, mask)
+    back = copied(copied(path, ".tif"), ".fits")
+    np.testing.assert_array_equal(CCDData.read(back, unit="adu").mask, mask)

@@ -1,10 +1,13 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import tifffile
 import zarr
+from ome_zarr_models import v04
 
-from pnpd_torch.files.images import read_image, write_image
-from tests.files.samples import copied, noise
+from pnpd_torch.files.images import read_image, read_images, write_image, write_images
+from tests.files.samples import copied, noise, remarks
 
 
 def ome_zarr(path, pixels, version):
@@ -100,3 +103,130 @@ def test_ome_zarr_gets_the_channel_names_and_no_invented_unit(tmp_path):
     ome = zarr.open(copied(tmp_path / "a.ome.tif", ".ome.zarr")).attrs["ome"]
     assert [channel["label"] for channel in ome["omero"]["channels"]] == ["DAPI", "GFP"]
     assert not any("unit" in axis for axis in ome["multiscales"][0]["axes"])
+
+
+def space(name, unit=None):
+    return {"name": name, "type": "space"} | ({"unit": unit} if unit else {})
+
+
+def level(path, scale, translation=None):
+    changes = [{"type": "scale", "scale": scale}]
+    changes += [{"type": "translation", "translation": translation}] * bool(translation)
+    return {"path": path, "coordinateTransformations": changes}
+
+
+def pyramid(*levels, axes=None, **more):
+    axes = axes or [space("y"), space("x")]
+    return {"version": "0.4", "axes": axes, "datasets": list(levels), **more}
+
+
+def save(path, arrays, *multiscales, **attributes):
+    group = zarr.create_group(
+        path, zarr_format=2, attributes={"multiscales": multiscales, **attributes}
+    )
+    for name, values in arrays.items():
+        group.create_array(name, data=np.asarray(values), chunks=(7,) * np.ndim(values))
+    return path
+
+
+def test_every_transformation_and_each_unit_counts(tmp_path):
+    axes = [
+        {"name": "when", "type": "time", "unit": "millisecond"},
+        {"name": "dye", "type": "channel"},
+    ]
+    axes += [space("k", "micrometer"), space("j", "nanometer"), space("i", "nanometer")]
+    outer = [
+        {"type": "scale", "path": "factors"},
+        {"type": "translation", "translation": [0, 0, 1, 0, 0]},
+    ]
+    first = level("0", [1, 1, 0.3, 50, 50], [0, 0, 0, 500, 0])
+    arrays = {"0": noise((2, 2, 3, 6, 7)), "factors": [250.0, 1, 1, 2, 2]}
+    omero = {"channels": [{"label": "DAPI"}, {"label": "GFP"}]}
+    multiscale = pyramid(first, axes=axes, coordinateTransformations=outer)
+    path = save(tmp_path / "a.zarr", arrays, multiscale, omero=omero)
+    for each in (path, copied(path, ".ome.tif"), copied(path)):
+        found = read_image(each)
+        assert (found.axes, found.spacing) == ("TCZYX", {"Z": 0.3, "Y": 0.1, "X": 0.1})
+        assert (found.time_step, found.origin) == (0.25, {"Z": 1, "Y": 1})
+        assert found.channel_names == ("DAPI", "GFP")
+    assert len(v04.Image.from_zarr(zarr.open(each)).attributes.omero.channels) == 2
+
+
+@pytest.mark.parametrize(("factor", "shift"), [(1.5, None), (2.5, 0.75), (3, None), (2, 2.5)])
+def test_a_level_of_any_factor_shows_what_its_place_shows(tmp_path, factor, shift):
+    ramp, small = np.add.outer(np.arange(30.0), 100 * np.arange(30.0)), int(30 / factor)
+    levels = level("0", [1, 1]), level("1", [factor] * 2, shift and [shift] * 2)
+    path = save(tmp_path / "a.zarr", {"0": ramp, "1": np.zeros((small, small))}, pyramid(*levels))
+    centres = ((factor - 1) / 2 if shift is None else shift) + factor * np.arange(small - 1)
+    copy = zarr.open(copied(path))
+    np.testing.assert_allclose(copy["1"][:-1, :-1], np.add.outer(centres, 100 * centres), atol=9)
+    assert v04.Image.from_zarr(copy).attributes.multiscales[0].datasets[1].path == "1"
+
+
+def test_each_multiscale_is_restored_with_its_levels_and_a_record(tmp_path):
+    arrays = {
+        name: np.zeros((side, side)) for name, side in (("a", 8), ("a2", 4), ("a4", 2), ("b", 6))
+    }
+    first = level("a", [1, 1])
+    multiscales = pyramid(first, level("a2", [2, 2])), pyramid(first, level("a4", [4, 4]))
+    path = save(
+        tmp_path / "a.zarr", arrays, *multiscales, pyramid(level("b", [1, 1]), name="other")
+    )
+    zarr.consolidate_metadata(path)
+    pictures = enumerate(read_images(path), 1)
+    results = [
+        replace(p, pixels=(p.pixels + n).astype("f4"), record=f"run {n}") for n, p in pictures
+    ]
+    for force in (False, True):
+        write_images(results, tmp_path / "b.zarr", force=force)
+    group = zarr.open_consolidated(tmp_path / "b.zarr")
+    assert [group[name][:].mean() for name in arrays] == [1, 1, 1, 2]
+    assert (group["a"].dtype, group.attrs["pnpd-torch"]) == ("f4", ["run 1", "run 2"])
+    assert read_images(path, image="other")[0].pixels.shape == (6, 6)
+
+
+def test_each_field_of_a_plate_is_a_picture(tmp_path):
+    plate = zarr.create_group(path := tmp_path / "a.zarr", zarr_format=2, attributes={"plate": {}})
+    for name in ("A/1", "B/2"):
+        plate.create_group(name, attributes={"well": {}})
+        save(path / name / "0", {"0": noise((6, 7))}, pyramid(level("0", [1, 1])))
+    assert [each.name for each in read_images(copied(path))] == ["A/1/0", "B/2/0"]
+
+
+def test_a_newer_version_is_refused_by_name(tmp_path):
+    zarr.create_group(
+        tmp_path / "a.zarr", attributes={"ome": {"version": "0.6", "multiscales": [{}]}}
+    )
+    with pytest.raises(ValueError, match=r"OME-Zarr 0\.6, and pnpd reads the versions up to 0\.5"):
+        read_image(tmp_path / "a.zarr")
+
+
+@pytest.mark.parametrize("extra", ["s0/x/0", "s0/image/notes.txt", ".git/HEAD"])
+def test_what_lies_beside_a_level_is_copied_and_never_deleted(tmp_path, extra):
+    path = save(
+        tmp_path / "a.zarr", {"s0/image": noise((6, 7))}, pyramid(level("s0/image", [1, 1]))
+    )
+    (path / extra).parent.mkdir(exist_ok=True)
+    (path / extra).write_text("mine")
+    copy = copied(path)
+    assert (copy / extra).read_text() == "mine"
+    assert "rest of the store" in remarks(path, ".tif")
+    with pytest.raises(FileExistsError, match="not even --force"):
+        write_image(read_image(path), copy, force=True)
+
+
+@pytest.mark.parametrize(
+    ("fill", "attributes", "no_data"),
+    [
+        (0, {}, None),
+        (7, {}, None),
+        (-9999, {}, -9999),
+        (0, {"missing_value": 5}, 5),
+        (7, {"_ARRAY_DIMENSIONS": ["y", "x"]}, 7),
+        (0, {"_FillValue": "AAAAAICHw8A="}, -9999),
+    ],
+)
+def test_a_no_data_value_is_told_from_a_plain_fill_value(tmp_path, fill, attributes, no_data):
+    path = tmp_path / "a.zarr"
+    zarr.create_array(path, data=noise((6, 7), "f4"), fill_value=fill, attributes=attributes)
+    assert read_image(path).no_data == no_data

@@ -3,8 +3,8 @@ import pytest
 import tifffile
 from PIL import Image
 
-from pnpd_torch.files.images import check_fit, read_image
-from tests.files.samples import copied, noise
+from pnpd_torch.files.images import read_image, read_images
+from tests.files.samples import copied, noise, remarks
 
 
 @pytest.fixture
@@ -131,12 +131,13 @@ def test_gdal_tags_are_carried_without_the_old_statistics(path):
         assert tiff.pages[0].nodata == -9999
 
 
-def test_the_loss_of_exif_is_told(path):
+def test_exif_is_carried(path):
     exif = Image.Exif()
     exif.get_ifd(0x8769)[36867] = "2020:01:01 00:00:00"
     Image.fromarray(noise((6, 7))).save(path, exif=exif.tobytes())
-    with pytest.warns(UserWarning, match="without the .*EXIF data"):
-        check_fit(read_image(path), path)
+    for suffix in (".tif", ".jpg"):
+        found = Image.open(copied(path, suffix)).getexif().get_ifd(0x8769)
+        assert found[36867] == "2020:01:01 00:00:00"
 
 
 def test_imagej_units_are_converted(path):
@@ -153,3 +154,103 @@ def test_ome_keeps_a_name_that_only_one_channel_has(path):
     metadata = {"axes": "CYX", "Channel": [{"Name": "DAPI"}, {"Color": 255}]}
     tifffile.imwrite(path, noise((2, 6, 7)), ome=True, metadata=metadata)
     assert read_image(copied(path)).channel_names == ("DAPI", None)
+
+
+@pytest.mark.parametrize("flag", [{"subfiletype": 1}, {}])
+def test_a_thumbnail_is_never_taken(path, flag):
+    with tifffile.TiffWriter(path) as writer:
+        writer.write(noise((12, 16, 3)), metadata=None, **flag)
+        writer.write(noise((48, 64), "u2"), metadata=None)
+    with pytest.warns(UserWarning, match="no pictures"):
+        assert [each.pixels.shape for each in read_images(path)] == [(48, 64)]
+
+
+@pytest.mark.parametrize("metadata", [None, {}])
+@pytest.mark.parametrize("shape", [(6, 7), (6, 7, 3)])
+def test_a_mask_is_no_second_image_and_is_carried(path, shape, metadata):
+    seen = noise((6, 7)) > 60
+    with tifffile.TiffWriter(path) as writer:
+        writer.write(noise(shape), metadata=metadata)
+        writer.write(seen, photometric="mask", subfiletype=4, metadata=metadata)
+    [picture] = read_images(path)
+    np.testing.assert_array_equal(picture.mask.squeeze(), ~seen)
+    with tifffile.TiffFile(copied(path)) as tiff:
+        assert tiff.pages[1].is_mask
+        np.testing.assert_array_equal(tiff.pages[1].asarray(), seen)
+    assert (remarks(path), "without the mask" in remarks(path, ".ome.tif")) == ("", True)
+
+
+@pytest.mark.parametrize("ome", [False, True])
+@pytest.mark.parametrize("shapes", [[(5, 6, 7)] * 2, [(6, 7)] * 2, [(16, 20), (8, 10)]])
+def test_several_images_stay_apart(path, shapes, ome):
+    with tifffile.TiffWriter(path, ome=ome) as writer:
+        for value, shape in enumerate(shapes):
+            writer.write(np.full(shape, value, "u2"), photometric="minisblack")
+    with tifffile.TiffFile(copied(path)) as tiff:
+        found = [(series.shape, series.asarray().max()) for series in tiff.series]
+    assert found == [(shapes[0], 0), (shapes[1], 1)]
+
+
+def test_ome_keeps_all_that_it_says_of_the_chosen_image(path):
+    with tifffile.TiffWriter(path, ome=True) as writer:
+        for name, step in (("left", 0.1), ("right", 0.2)):
+            planes = {"DeltaT": [0, step], "PositionX": [40, 40], "PositionXUnit": ["mm"] * 2}
+            details = {"Name": name, "PhysicalSizeX": step, "Plane": planes, "axes": "TYX"}
+            writer.write(noise((2, 6, 7)), metadata=details | {"MapAnnotation": {"side": name}})
+    assert "other OME metadata" in remarks(path, ".zarr")
+    [picture] = read_images(copy := copied(path, image="Right"))
+    assert (picture.name, picture.spacing, picture.origin) == ("right", {"X": 0.2}, {"X": 40000})
+    assert 'DeltaT="0.2"' in tifffile.tiffcomment(copy)
+    assert '<M K="side">right</M>' in tifffile.tiffcomment(copy)
+    with pytest.raises(ValueError, match=r"no image called 'top'.*0 left, 1 right"):
+        read_images(path, image="top")
+
+
+def test_white_is_zero_in_12_bits_keeps_its_brightness(path):
+    tifffile.imwrite(path, np.full((8, 8), 0x3AE3, "u2"), photometric="miniswhite", byteorder=">")
+    with tifffile.TiffFile(path, mode="r+") as tiff:
+        tiff.pages[0].tags[258].overwrite(12)
+        tiff.pages[0].tags[279].overwrite(96)
+    brightness = 1 - tifffile.imread(path) / 4095
+    np.testing.assert_allclose(1 - tifffile.imread(copied(path)) / 65535, brightness, atol=1e-5)
+
+
+def test_tags_are_carried_or_named(path):
+    fei = "[Scan]\r\nPixelWidth=2.5e-009\r\nPixelHeight=2.5e-009\r\n"
+    tags = [(50844, "d", 92, [1.5] * 92), (34682, "s", 0, fei), (65000, "s", 0, "é".encode())]
+    tifffile.imwrite(path, noise((6, 7)), metadata=None, extratags=[*tags, (65001, "I", 1, 8)])
+    with tifffile.TiffFile(copy := copied(path)) as tiff:
+        assert (tiff.pages[0].tags[50844].value, tiff.pages[0].tags[65000].value) == (
+            (1.5,) * 92,
+            "é",
+        )
+    assert read_image(copy).spacing == {"Y": 0.0025, "X": 0.0025}
+    assert remarks(path).endswith("without the TIFF tag 65001")
+    assert "pixel size and microscope's settings and georeferencing" in remarks(path, ".png")
+
+
+def test_the_slips_of_other_writers_do_not_stop_the_output(path):
+    tifffile.imwrite(path, pixels := noise((5, 6, 7)), truncate=True)
+    np.testing.assert_array_equal(read_image(copied(path, ".tiff")).pixels, pixels)
+    text = "ImageJ=1.47v\nunit=µm".encode()
+    tifffile.imwrite(path, pixels[0], description=text, metadata=None, resolution=(4, 4))
+    assert read_image(copied(path, ".tif")).spacing == {"Y": 0.25, "X": 0.25}
+    tifffile.imwrite(path, pixels := noise((6, 7, 2)), photometric="minisblack", extrasamples=[2])
+    with tifffile.TiffFile(path, mode="r+") as tiff:
+        tiff.pages[0].tags[338].overwrite(999)
+    np.testing.assert_array_equal(read_image(copied(path, ".btf")).alpha, pixels[..., 1:])
+
+
+@pytest.mark.parametrize("orientation", [1, 3, 6, 8])
+def test_ycbcr_is_read_as_rgb(path, orientation):
+    image = Image.fromarray(pixels := noise((6, 8, 3)))
+    tags = [(274, "H", 1, orientation)]
+    tifffile.imwrite(
+        path,
+        np.asarray(image.convert("YCbCr")),
+        photometric="ycbcr",
+        planarconfig="contig",
+        extratags=tags,
+    )
+    upright = np.rot90(pixels, {1: 0, 3: 2, 6: -1, 8: 1}[orientation])
+    np.testing.assert_allclose(tifffile.imread(copied(path)).astype(int), upright, atol=3)

@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 
 from pnpd_torch.files.psfs.tables import parse_table
@@ -63,3 +64,36 @@ def test_what_is_ambiguous_or_broken_is_named(text, cause):
 @pytest.mark.parametrize("text", ["1 2 3\n4 5 6\n7 8 9", "1 2 3 4 5", "0 1.0 2 3\n0 5 9 5"])
 def test_data_that_counts_up_is_kept(text):
     assert parse_table(text.encode()).size == len(text.split())
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("X,Y,Value", "{x},{y},{v}"),
+        ("# row col weight", "{y} {x} {v}"),
+        ("Intensity;x (µm);y (µm)", "{v};{x}e-1;{y}e-1"),
+        (",x,y,z", "{n},{x},{y},{v}"),
+    ],
+)
+def test_a_list_of_pixels_gives_the_grid_that_it_describes(header, row):
+    psf = np.arange(12).reshape(3, 4)
+    rows = [row.format(n=v, x=x, y=y, v=v) for (y, x), v in np.ndenumerate(psf)]
+    np.testing.assert_array_equal(parse_table("\n".join([header, *rows]).encode()), psf)
+
+
+def test_a_sparse_list_keeps_its_centre_at_zero():
+    assert parse_table(b"x y v\n-1 0 1\n0 0 5\n3 0 2").tolist() == [[0, 0, 1, 5, 0, 0, 2]]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("\n".join(f"{n % 3},{n // 3},7" for n in range(9)), "name its columns.*X,Y,value"),
+        ("x,y,v\n0,0,1\n0,0,2", "twice"),
+        ("x,y,v\n0,0,1\n1,1,1\n900000,900000,1", "coordinates span"),
+        ("142\t521\t142\n386\t1.418\t386", "decimals or thousands"),
+    ],
+)
+def test_a_doubtful_list_or_separator_is_named(text, cause):
+    with pytest.raises(ValueError, match=cause):
+        parse_table(text.encode())

@@ -1,0 +1,29 @@
+"""BMP, through Pillow."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from pnpd_torch.files.formats import UnfitError, pillow
+from pnpd_torch.files.picture import Picture, set_alpha_apart
+
+_PROFILE_MARK = slice(70, 74)  # in a header of the fifth version
+
+
+def read(path: Path, max_bytes: int) -> Picture:
+    with pillow.opened(path, "BMP", max_bytes) as image:
+        picture = set_alpha_apart(pillow.picture_of(image))
+    with path.open("rb") as file:
+        header = file.read(_PROFILE_MARK.stop)
+    has_profile = header[14] >= 124 and header[_PROFILE_MARK] == b"DEBM"
+    return replace(picture, unread=("ICC profile",) * has_profile)
+
+
+def check(picture: Picture, path: Path) -> list[str]:
+    if picture.pixels.size > 2**31:
+        raise UnfitError("over 2 GiB")
+    return []
+
+
+def write(picture: Picture, path: Path) -> None:
+    dpi = [min(dots, 2**25) for dots in picture.dpi or (0, 0)]
+    path.write_bytes(pillow.encoded(picture, "BMP", dpi=dpi))

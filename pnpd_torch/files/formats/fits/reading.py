@@ -1,0 +1,125 @@
+"""Which units of a FITS file are pictures, and what they hold."""
+
+import gzip
+import re
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+from astropy.utils.exceptions import AstropyWarning
+from numpy.typing import NDArray
+
+from pnpd_torch.files.formats.fits import axes, scale
+from pnpd_torch.files.formats.fits.values import STORED, to_physical
+from pnpd_torch.files.picture import Picture, check_size, check_sizes, from_array
+from pnpd_torch.files.selection import Selection
+
+# The words in the names of maps that go with a picture: errors, weights, flags and the like.
+_NO_LIGHT = re.compile(
+    r"(?<![A-Z])(ERR(ORS?)?|UNC(ERT(AINTY)?)?|SIGMA|STD(DEV)?|RMS|NOISE|(I|INV)?VAR(IANCE)?|STAT|WHT"
+    r"|WEIGHTS?|WGT|DQ|QUAL(ITY)?|FLAGS?|\w*MASK|MSK|BPM|BADPIX|CON|CTX|CONTEXT|COV(ERAGE)?|SAMP|TIME"
+    r"|EXP(OSURE|MAP|TIME)|AREA|SEG(MAP|MENTATION)?|WAVE(LENGTH)?|WCSDVARR|D2IMARR)(?![A-Z])"
+)
+_MASKS = ("MASK", "BPM", "BADPIX")
+_MOSAIC_CARDS = ("BAYERPAT", "COLORTYP", "BAYER", "CFAIMAGE", "CFATYPE")
+# How the data are stored and what other fields hold: no loss in another format.
+_PLAIN_CARDS = re.compile(
+    r"SIMPLE|XTENSION|BITPIX|NAXIS\d*|EXTEND|[PG]COUNT|BSCALE|BZERO|EXTNAME|CHAN\d+|CHECKSUM|DATASUM"
+)
+
+
+@dataclass(frozen=True)
+class Source:
+    header: fits.Header
+    before: bytes = b""  # the units since the picture before
+    after: bytes = b""
+
+
+def _name(unit: Any) -> str:
+    version = axes.card(unit.header, "EXTVER")
+    return (axes.card(unit.header, "EXTNAME") or unit.name) + f",{version}" * bool(version)
+
+
+def _aside(names: Sequence[str]) -> list[int]:
+    maps = [n for n, name in enumerate(names) if _NO_LIGHT.search(name.upper())]
+    psfs = [n for n, name in enumerate(names) if name.upper().startswith("PSF") and n not in maps]
+    return sorted(maps + psfs) if len(maps + psfs) < len(names) else maps
+
+
+def _refuse_mosaic(headers: Sequence[Any], shape: tuple[int, ...]) -> None:
+    is_developed = len(shape) > 2 and shape[-3] == 3  # some programs leave the card in place
+    for key in () if is_developed else _MOSAIC_CARDS:
+        pattern = next(filter(None, (axes.card(header, key) for header in headers)), "")
+        if re.search(r"[RGB]{4}|CMYG|CYGM|^TRUE$|X-?TRANS", pattern.upper()):
+            raise ValueError(
+                f"it is a colour mosaic ({key} = {pattern}), whose colours would mix; debayer it "
+                "first or, if the camera is grey, remove that card"
+            )
+
+
+def _mask(unit: Any, others: Sequence[Any]) -> NDArray | None:
+    """A map of ones for the bad pixels, as astropy writes it. Flags may mark good ones too."""
+    for other in others:
+        name, _, version = _name(other).upper().partition(",")
+        if (
+            name in _MASKS
+            and other.shape == unit.shape
+            and version == _name(unit).partition(",")[2]
+        ):
+            marks = to_physical(other.data, other.header)
+            if np.isin(marks, (0, 1)).all() and 0 < marks.mean() < 0.5:
+                return marks.astype(bool)
+    return None
+
+
+def _picture(unit: Any, units: Any, others: Sequence[Any]) -> Picture:
+    header = unit.header.copy()
+    _refuse_mosaic([header, units[0].header], unit.shape)
+    has_cards = not all(_PLAIN_CARDS.fullmatch(key) for key in header)
+    return from_array(
+        to_physical(unit.data, header),
+        **axes.describe(header, unit.shape),
+        name=axes.card(header, "EXTNAME") or None,
+        mask=_mask(unit, others),
+        arcseconds=scale.arcseconds(header),
+        oversampling=scale.oversampling(header),
+        native=("FITS header",) * has_cards,
+        metadata={"fits": Source(header)},
+    )
+
+
+def _with_other_units(pictures: list[Picture], places: list[Any], path: Path) -> list[Picture]:
+    with path.open("rb") as file:
+        opener: Any = gzip.open if file.read(2) == b"\x1f\x8b" else open
+    result = []
+    with opener(path, "rb") as file:
+        for picture, place in zip(pictures, places, strict=True):
+            before = file.read(place["hdrLoc"] - file.tell())
+            file.seek(place["datLoc"] + place["datSpan"])
+            after = file.read() if place is places[-1] else b""
+            source = replace(picture.metadata["fits"], before=before, after=after)
+            native = picture.native + ("other FITS units",) * bool(before or after.strip(b"\0"))
+            result.append(replace(picture, native=native, metadata={"fits": source}))
+    return result
+
+
+def read(path: Path, max_bytes: int, selection: Selection) -> list[Picture]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", AstropyWarning)  # about cards, which pass through unread
+        with fits.open(path, do_not_scale_image_data=True, memmap=False) as units:
+            images = [u for u in units if u.is_image and len(u.shape) >= 2 and all(u.shape)]
+            if not images:
+                raise ValueError("it holds no image, or its header is cut short")
+            names = list(map(_name, images))
+            taken = [images[index] for index in selection.among(names, _aside(names))]
+            check_sizes([(unit.shape, STORED[unit.header["BITPIX"]]) for unit in taken], max_bytes)
+            passing = [unit.fileinfo()["datSpan"] for unit in units if unit not in taken]
+            check_size([sum(passing)], np.uint8, max_bytes)
+            places = [unit.fileinfo() for unit in taken]
+            others = [unit for unit in images if unit not in taken]
+            pictures = [_picture(unit, units, others) for unit in taken]
+    return _with_other_units(pictures, places, path)

@@ -1,0 +1,131 @@
+"""The formats of phones and cameras, and the rights and captions that travel with a photograph."""
+
+import io
+import struct
+
+import imagecodecs
+import numpy as np
+import pi_heif
+import pytest
+import tifffile
+from PIL import Image, ImageOps, IptcImagePlugin
+
+from pnpd_torch.files.formats import captions
+from pnpd_torch.files.images import read_image, write_image
+from pnpd_torch.files.picture import Picture
+from tests.files.formats.makers import save_dng
+from tests.files.samples import copied, noise, remarks
+
+SUFFIXES = [".jpg", ".png", ".tif", ".webp", ".avif"]
+RAMP = np.dstack([*np.indices((16, 24)) * 9, np.full((16, 24), 99)]).astype("u1")
+XMP = (
+    b'<x:xmpmeta xmlns:x="adobe:ns:meta/"><rdf:RDF xmlns:rdf="http://www.w3.org/1999/02/22-rdf-'
+    b'syntax-ns#"><rdf:Description rdf:about="" title="%s"/></rdf:RDF></x:xmpmeta>'
+)
+IPTC = b"\x1c\x02\x74\x00\x09Harbour C"  # the copyright notice
+
+
+def jpeg_with(path, *segments):
+    Image.fromarray(RAMP).save(buffer := io.BytesIO(), "JPEG")
+    extra = b"".join(bytes([0xFF, m]) + (len(text) + 2).to_bytes(2) + text for m, text in segments)
+    path.write_bytes(buffer.getvalue()[:2] + extra + buffer.getvalue()[2:])
+    return path
+
+
+@pytest.mark.parametrize("second", SUFFIXES)
+@pytest.mark.parametrize("first", SUFFIXES)
+def test_rights_and_captions_survive_any_two_formats(tmp_path, first, second):
+    exif = Image.Exif()
+    exif.update({270: "A quay", 33432: "Harbour"})
+    exif.get_ifd(0x8825)[1] = "N"
+    picture = Picture(RAMP, "YXC", "rgb", xmp=XMP % b"Dawn", iptc=IPTC, exif=exif.tobytes()[6:])
+    write_image(picture, path := tmp_path / f"a{first}")
+    assert remarks(path, second) == ""
+    found, seen = read_image(copy := copied(path, second)), Image.open(copy).getexif()
+    assert b'title="Dawn"' in found.xmp
+    assert (
+        found.iptc == IPTC or b'"x-default">Harbour C</rdf:li></rdf:Alt></dc:rights>' in found.xmp
+    )
+    assert (seen[33432], seen.get_ifd(0x8825)[1]) == ("Harbour", "N")
+    assert b"A quay" in found.exif
+    np.testing.assert_allclose(found.pixels.astype(int), RAMP, atol=8)
+
+
+def test_jpeg_keeps_its_segments_and_others_name_them(tmp_path):
+    resources = b"Photoshop 3.0\0" + captions.as_resources(IPTC)
+    path = jpeg_with(tmp_path / "a.jpg", (0xED, resources), (0xFE, b"a remark"))
+    copy = Image.open(copied(path))
+    assert IptcImagePlugin.getiptcinfo(copy)[2, 116] == b"Harbour C"
+    assert (copy.info["comment"], remarks(path)) == (b"a remark", "")
+    assert "without the JPEG comment" in remarks(path, ".png")
+    assert "IPTC data" in remarks(path, ".bmp")
+
+
+def test_xmp_too_long_for_one_segment_comes_back(tmp_path):
+    write_image(Picture(RAMP, "YXC", "rgb", xmp=XMP % (b"a" * 70000)), path := tmp_path / "a.jpg")
+    for each in (path, copied(path), copied(path, ".png")):
+        assert read_image(each).xmp.count(b"a" * 70000) == 1
+
+
+def test_exif_changes_only_in_its_orientation_so_a_makers_offsets_hold(tmp_path):
+    def block(orientation):
+        first = struct.pack("<HHHIIHHIII", 2, 274, 3, 1, orientation, 34665, 4, 1, 50, 0)
+        settings = struct.pack("<HHHIII", 1, 37500, 7, 8, 80, 0)
+        return (
+            b"Exif\0\0II*\0\x08\0\0\0"
+            + first
+            + b"out of reach"
+            + settings
+            + bytes(12)
+            + b"at 38..."
+        )
+
+    path = jpeg_with(tmp_path / "a.jpg", (0xE1, block(6)))
+    copy = Image.open(copied(path))
+    assert (copy.info["exif"], copy.size) == (block(1), (16, 24))
+    assert "camera maker's notes" in remarks(path, ".tif")
+
+
+@pytest.mark.parametrize("suffix", [".webp", ".avif"])
+def test_a_web_picture_is_turned_once_whatever_its_name(tmp_path, suffix):
+    exif, path = Image.Exif(), tmp_path / f"a{suffix}"
+    exif[274] = 6
+    Image.fromarray(RAMP).save(path, exif=exif, quality=100)
+    seen = np.asarray(ImageOps.exif_transpose(Image.open(path)))
+    copy = ImageOps.exif_transpose(Image.open(copied(path.rename(tmp_path / "a.jpg"), suffix)))
+    np.testing.assert_allclose(np.asarray(copy).astype(int), seen, atol=10)
+
+
+def test_a_deep_avif_is_read_in_16_bits(tmp_path):
+    pixels = noise((8, 8, 3), "u2") >> 6
+    (path := tmp_path / "a.avif").write_bytes(
+        imagecodecs.avif_encode(pixels, 100, bitspersample=10)
+    )
+    np.testing.assert_allclose(read_image(path).pixels / 65535, pixels / 1023, atol=3e-3)
+    assert "gets 8 bits a channel, where the input has 10-bit" in remarks(path)
+
+
+def test_an_animation_is_not_cut_to_its_first_frame(tmp_path):
+    frames = [Image.fromarray(RAMP), Image.fromarray(RAMP[::-1])]
+    for name in ("a.webp", "a.png"):
+        frames[0].save(tmp_path / name, save_all=True, append_images=frames[1:])
+        with pytest.raises(ValueError, match="animat"):
+            read_image(tmp_path / name)
+
+
+@pytest.mark.parametrize("name", ["a.dng", "a.tif"])
+def test_raw_is_linear_in_16_bits_and_srgb_in_8(tmp_path, name):
+    light = np.full((48, 64, 3), [0.5, 0.2, 0.05])
+    save_dng(path := tmp_path / name, light, tags=[(274, "H", 1, 6), (33432, "s", 0, "Harbour")])
+    with tifffile.TiffFile(copied(path, ".tif")) as tiff:
+        assert (tiff.pages[0].shape, tiff.pages[0].tags[33432].value) == ((64, 48, 3), "Harbour")
+        np.testing.assert_allclose(tiff.asarray()[30, 20] / 65535, light[0, 0], atol=0.005)
+    srgb = Image.open(copied(path, ".jpg"))
+    np.testing.assert_allclose(srgb.getpixel((20, 30)), (188, 124, 63), atol=2)
+    assert "icc_profile" not in srgb.info
+
+
+def test_a_real_heic(shared_data):
+    picture = read_image(path := shared_data / "formats" / "sample.heif")
+    assert (picture.axes, picture.colour, picture.pixels.dtype) == ("YXC", "rgb", "u1")
+    np.testing.assert_array_equal(picture.pixels, pi_heif.open_heif(path))
