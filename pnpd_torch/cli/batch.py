@@ -1,9 +1,9 @@
 """The course of `pnpd deblur`: check the paths, then read, restore and write each picture."""
 
 import argparse
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +21,8 @@ from pnpd_torch.cli.restoring import name_depth, restore
 from pnpd_torch.cli.shapes import MICROSCOPES, PsfShape
 from pnpd_torch.files import formats
 from pnpd_torch.files.atomic import check_writable
-from pnpd_torch.files.images import check_fit, check_output, read_image, write_image
+from pnpd_torch.files.developing import developed
+from pnpd_torch.files.images import check_fit, check_output, read_images, write_images
 from pnpd_torch.files.picture import MAX_BYTES, Picture
 from pnpd_torch.files.psfs.reading import Psf, read_psf
 
@@ -110,26 +111,90 @@ def _settle_paths(arguments: argparse.Namespace) -> tuple[dict[Path, Path], Path
     return pairs, Path(arguments.output) if in_folder else None
 
 
-def _read(source: Path, output: Path, arguments: argparse.Namespace) -> Picture:
-    """The picture, if it can be restored and then written."""
-    picture = read_image(source, axes=arguments.axes, max_bytes=arguments.max_size)
-    picture = replace(picture, unrounded=arguments.float)
+def _read(source: Path, output: Path, arguments: argparse.Namespace) -> list[Picture]:
+    """The file's pictures, if they can be restored and then written."""
+    pictures = read_images(
+        source,
+        axes=arguments.axes,
+        image=arguments.image,
+        several=(formats.by_name(output) or formats.TIFF).several,
+        max_bytes=arguments.max_size,
+    )
+    pictures = [replace(picture, unrounded=arguments.float) for picture in pictures]
     check_output(output, force=arguments.force)
-    written = precision.as_floats(picture) if arguments.float else picture
+    written = list(map(precision.as_floats, pictures)) if arguments.float else pictures
     check_fit(written, output, max_bytes=arguments.max_size)
-    if arguments.missing is None:
-        check_blanks(picture)
-    return picture
+    return pictures
 
 
-def _write(result: Picture, output: Path, arguments: argparse.Namespace) -> Picture:
-    """Write the result, and give it back in a form that need not be computed again."""
-    if formats.by_name(output) is formats.ZARR and "zarr" in result.metadata:
-        write_image(result, output, force=arguments.force)
-        return replace(result, pixels=read_image(output, max_bytes=arguments.max_size).pixels)
-    result = replace(result, pixels=np.asarray(result.pixels))
-    write_image(result, output, force=arguments.force)
-    return result
+def _write(results: list[Picture], output: Path, arguments: argparse.Namespace) -> list[Picture]:
+    """Write the results, and give them back in a form that need not be computed again."""
+    if formats.by_name(output) is formats.ZARR and "zarr" in results[0].metadata:
+        write_images(results, output, force=arguments.force)
+        return [formats.ZARR.load().read_back(result, output) for result in results]
+    results = [replace(result, pixels=np.asarray(result.pixels)) for result in results]
+    write_images(results, output, force=arguments.force)
+    return results
+
+
+@dataclass(frozen=True)
+class _Task:
+    """One picture of a file, ready to be restored."""
+
+    picture: Picture
+    psf: Psf | None
+    label: str  # empty if the file has no other
+    notes: list[str]
+
+
+@contextmanager
+def _naming(label: str) -> Iterator[None]:
+    """Say which of a file's pictures an error is about."""
+    try:
+        yield
+    except ValueError as error:
+        if not label:
+            raise
+        raise ValueError(f"{label}: {messages.in_flags(str(error))}; --image takes one") from error
+
+
+def _prepared(
+    picture: Picture, label: str, psf_source: Psf | PsfShape | None, arguments: argparse.Namespace
+) -> _Task:
+    notes: list[str] = []
+    with _naming(label):
+        if arguments.missing is None:
+            check_blanks(picture)
+        process.import_numba_lightly()
+        return _Task(*_matched(picture, psf_source, arguments, notes.append), label, notes)
+
+
+def _restored(
+    task: _Task, source: Path, options: dict[str, Any], arguments: argparse.Namespace
+) -> Picture:
+    picture, psf, notes = task.picture, task.psf, list[str]()
+    work = picture
+    # The optics' voxel size serves the solver; the file keeps its own.
+    if psf is not None and _is_from_optics(arguments.psf):
+        work = replace(work, spacing=psf.sampling.steps)
+    if arguments.scheduler is not None:
+        import dask.array
+
+        work = replace(work, pixels=dask.array.asarray(work.pixels))
+    is_plain = picture.pixels.ndim == 2 + (picture.colour is not None)
+    shown = f", {task.label}" * bool(task.label) + f" (axes {picture.axes})" * (not is_plain)
+
+    def report(line: str) -> None:
+        notes.append(line)
+        if not arguments.quiet:
+            messages.say(f"{source}{shown}: {line}")
+
+    for note in task.notes:
+        report(note)
+    with _naming(task.label):
+        result = restore(work, psf, arguments.linear, report=report, **options)
+    record = record_of("deblur", source, arguments, notes)
+    return replace(picture, pixels=result.pixels, record=record)
 
 
 def _deblur_file(
@@ -139,41 +204,24 @@ def _deblur_file(
     options: dict[str, Any],
     arguments: argparse.Namespace,
 ) -> None:
-    picture, notes = _read(source, output, arguments), list[str]()
-    process.import_numba_lightly()
-    picture, psf = _matched(picture, psf_source, arguments, notes.append)
-    work = picture
-    # The optics' voxel size serves the solver; the file keeps its own.
-    if psf is not None and _is_from_optics(psf_source):
-        work = replace(work, spacing=psf.sampling.steps)
-    if arguments.scheduler is not None:
-        import dask.array
-
-        work = replace(work, pixels=dask.array.asarray(work.pixels))
-    is_lazy = not isinstance(work.pixels, np.ndarray)
-    is_plain = picture.pixels.ndim == 2 + (picture.colour is not None)
-    shown_axes = "" if is_plain else f" (axes {picture.axes})"
-
-    def say(line: str) -> None:
-        if not arguments.quiet:
-            messages.say(f"{source}{shown_axes}: {line}")
-
-    def report(line: str) -> None:
-        notes.append(line)
-        say(line)
-
-    for note in notes:
-        say(note)
+    pictures = _read(source, output, arguments)
+    labels = [each.name or f"picture {n + 1} of {len(pictures)}" for n, each in enumerate(pictures)]
+    tasks = [
+        _prepared(picture, label * (len(pictures) > 1), psf_source, arguments)
+        for picture, label in zip(pictures, labels, strict=True)
+    ]
+    is_lazy = arguments.scheduler is not None or not isinstance(pictures[0].pixels, np.ndarray)
     with progress_bar(source.name, lazy=is_lazy, hidden=arguments.quiet) as progress:
-        result = restore(work, psf, arguments.linear, progress=progress, report=report, **options)
-        record = record_of("deblur", source, arguments, notes)
-        result = _write(replace(picture, pixels=result.pixels, record=record), output, arguments)
-    precision.warn_of_saturation(picture.pixels, result, output)
+        options = options | {"progress": progress}
+        results = [_restored(task, source, options, arguments) for task in tasks]
+        results = _write(results, output, arguments)
+    precision.warn_of_saturation(pictures, results, output)
     if arguments.compare is not None:
         from pnpd_torch.cli.figure import write_figure
 
-        panels = {"Before": picture, "After": result}
-        shown = None if psf is not None else shown_psf(picture)
+        pair = (developed(each, eight_bits=True) for each in (tasks[0].picture, results[0]))
+        panels = dict(zip(("Before", "After"), pair, strict=True))
+        shown = None if psf_source is not None else shown_psf(tasks[0].picture)
         write_figure(panels, arguments.compare, force=arguments.force, psf=shown)
 
 
@@ -191,7 +239,7 @@ def run_batch(arguments: argparse.Namespace) -> int:
             try:
                 _deblur_file(source, output, psf_source, options, arguments)
             except Exception as error:
-                if not messages.is_expected(error):
+                if len(pairs) == 1 and not messages.is_expected(error):
                     raise
                 failures += 1
                 cause = messages.explain(error)

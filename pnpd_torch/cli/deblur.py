@@ -1,5 +1,6 @@
-"""Restore blurred pictures, with or without their point spread function (PSF). Handles PNG, JPEG,
-TIFF, NPY, FITS and Zarr, and keeps their bit depth, intensity scale, channels and axes."""
+"""Restore blurred pictures, with or without their point spread function (PSF). Reads PNG, JPEG,
+WebP, AVIF, BMP, HEIC, camera RAW, TIFF, NPY, FITS, Zarr, MRC, ND2, LIF and CZI, and keeps their bit
+depth, intensity scale, channels, axes and metadata."""
 
 import argparse
 from pathlib import Path
@@ -19,6 +20,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "(default: estimated from each picture)",
     )
     add("-o", "--output", required=True, metavar="OUT", help="a file, or for many a folder")
+    add(
+        "--image",
+        metavar="NAME",
+        help="of a file with several images, take this one, by name or by number from 0 "
+        "(default: all)",
+    )
     add("--force", action="store_true", help="replace existing outputs (never an input)")
     add("--compare", type=Path, metavar="FILE", help="also write a before-and-after figure")
     add("-q", "--quiet", action="store_true", help="print only warnings and errors")

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pnpd_torch
 from pnpd_torch.cli import messages
+from pnpd_torch.cli.messages import printable
 from pnpd_torch.cli.progress import progress_bar
 
 _LENGTH, _ANGLE, _NOISE = 15, 30, 0.005
@@ -57,5 +58,5 @@ def run(arguments: argparse.Namespace) -> int:
         panels[f"{name}, {psnr:.1f} dB"] = pixels
     pictures = {title: Picture(pixels, "YXC", "rgb") for title, pixels in panels.items()}
     write_figure(pictures, output, force=arguments.force)
-    print(f"Wrote {output}")
+    print(printable(f"Wrote {output}"))
     return 0

@@ -3,10 +3,14 @@
 import os
 import unicodedata
 import warnings
+from collections import Counter
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from pnpd_torch.files import formats
+
+_SIDECARS = (".msk", ".ovr", ".thm")  # masks and previews of the file beside them
 
 
 def _identity(path: Path) -> object:
@@ -24,12 +28,37 @@ def _is_folder(path: Path) -> bool:
     )
 
 
+def _format(path: Path) -> formats.Format | None:
+    """By its name or, where that tells nothing, by its content."""
+    if (kind := formats.by_name(path)) or path.suffix.lower() in _SIDECARS:
+        return kind
+    with suppress(OSError, ValueError):
+        return formats.by_content(path) if path.is_file() or formats.is_store(path) else None
+    return None
+
+
+def _names_in_folder(paths: Sequence[Path]) -> list[str]:
+    """Each keeps its name, but for a suffix that names no format to write."""
+
+    def renamed(path: Path, stem: str) -> str:
+        kind = _format(path)
+        if kind is None or (kind is formats.by_name(path) and not kind.written_as):
+            return path.name
+        return stem + (kind.written_as or kind.suffixes[0])
+
+    names = [renamed(path, path.stem) for path in paths]
+    uses = Counter(name.casefold() for name in names)
+    # A camera may keep one shot under one name in two formats.
+    pairs = zip(paths, names, strict=True)
+    return [renamed(path, path.name) if uses[name.casefold()] > 1 else name for path, name in pairs]
+
+
 def _pictures_in(folder: Path, psf: Path | None) -> list[Path]:
     entries = [path for path in sorted(folder.iterdir()) if not path.name.startswith(".")]
     entries = [path for path in entries if psf is None or _identity(path) != _identity(psf)]
-    pictures = [path for path in entries if formats.by_name(path) and not _is_folder(path)]
+    pictures = [path for path in entries if _format(path) and not _is_folder(path)]
     if not pictures:
-        raise ValueError(f"the folder {folder} holds no picture ({formats.SUFFIXES})")
+        raise ValueError(f"the folder {folder} holds no picture ({formats.NAMES})")
     if others := sorted({path.name for path in entries} - {path.name for path in pictures}):
         names = ", ".join(others[:3]) + f" and {len(others) - 3} more" * (len(others) > 3)
         warnings.warn(f"left out of {folder}, as no format that pnpd reads: {names}", stacklevel=2)
@@ -47,7 +76,8 @@ def pair_up(inputs: Sequence[Path], output: str, psf: Path | None) -> tuple[dict
     if not is_folder and (target.exists() or formats.by_name(target)):
         raise ValueError(f"several pictures need a folder to go in, and {target} is a file's name")
     pictures = [_pictures_in(path, psf) if _is_folder(path) else [path] for path in inputs]
-    return {path: target / path.name for found in pictures for path in found}, True
+    paths = list(dict.fromkeys(path for found in pictures for path in found))
+    return dict(zip(paths, map(target.joinpath, _names_in_folder(paths)), strict=True)), True
 
 
 def check_apart(outputs: Sequence[tuple[object, Path]], kept: Iterable[Path]) -> None:

@@ -1,10 +1,11 @@
-"""Pixels that hold no observation: blank ones, and those that are fully transparent."""
+"""Pixels that hold no observation: blank ones, and those that are masked or transparent."""
 
 from typing import Any
 
 import numpy as np
 
 from pnpd_torch.files.picture import Picture
+from pnpd_torch.masks import either
 
 
 def blanks(picture: Picture) -> Any:
@@ -17,28 +18,34 @@ def blanks(picture: Picture) -> Any:
 
 
 def check_blanks(picture: Picture) -> None:
-    """Name the blank pixels of a picture in memory. Those of a lazy one show as it is computed."""
-    pixels, no_data = picture.pixels, picture.no_data
-    if not isinstance(pixels, np.ndarray) or (no_data is None and not np.isnan(pixels.min())):
+    """Name the blank pixels that no mask hides. A lazy picture's NaN show as it is computed."""
+    pixels, is_lazy = picture.pixels, not isinstance(picture.pixels, np.ndarray)
+    if picture.no_data is None and (is_lazy or not np.isnan(pixels.min())):
         return
-    if total := np.count_nonzero(blank := blanks(picture)):
-        first = zip(picture.axes, np.unravel_index(blank.argmax(), blank.shape), strict=True)
+    blank = blanks(picture) if picture.mask is None else blanks(picture) & ~picture.mask
+    if total := int(blank.sum()):
+        first = zip(picture.axes, np.unravel_index(int(blank.argmax()), blank.shape), strict=True)
         place = ", ".join(f"{name}={index}" for name, index in first)
-        mark = "NaN" if np.isnan(pixels.min()) else "no-data"
+        mark = "NaN" if np.isnan(float(pixels.min())) else "no-data"
         raise ValueError(
             f"it has {total} blank ({mark}) pixel{'s' * int(total > 1)}, the first at {place}; "
             "--missing nan fills them in"
         )
 
 
-def transparent(picture: Picture) -> Any:
-    """True where alpha is 0, in the planes that show anything; None if that is nowhere."""
+def _clear(picture: Picture) -> Any:
     if picture.alpha is None or picture.alpha_in_doubt:
         return None
-    hidden = picture.alpha[..., 0] == 0
-    if hidden.ndim < picture.pixels.ndim:
-        hidden = np.expand_dims(hidden, picture.channel_axis or 0)
-    hidden &= ~hidden.all((picture.axes.index("Y"), picture.axes.index("X")), keepdims=True)
+    clear = picture.alpha[..., 0] == 0
+    is_short = clear.ndim < picture.pixels.ndim
+    return np.expand_dims(clear, picture.channel_axis or 0) if is_short else clear
+
+
+def transparent(picture: Picture) -> Any:
+    """True under a mask or an alpha of 0, in the planes that show anything; None if nowhere."""
+    if (hidden := either(_clear(picture), picture.mask)) is None:
+        return None
+    hidden = hidden & ~hidden.all((picture.axes.index("Y"), picture.axes.index("X")), keepdims=True)
     return np.broadcast_to(hidden, picture.pixels.shape) if hidden.any() else None
 
 

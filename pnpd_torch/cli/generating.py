@@ -1,6 +1,7 @@
 """From a PSF's form on the command line, and what the picture's file knows, to its values."""
 
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -15,6 +16,9 @@ from pnpd_torch.files.sampling import Sampling
 
 Size = int | tuple[int, ...] | None
 
+_SMALLEST_REAL_PINHOLE = 8  # in µm
+_WIDEST_PINHOLE = 10  # in Airy units
+_WIDTHS = {"gaussian": 2.355, "disk": 2, "motion": 1, "airy": 1, "moffat": 1}  # for a size of 1
 _EXAMPLES = {"na": "na=1.4", "wavelength": "wavelength=520", "index": "index=1.515"}
 
 
@@ -61,6 +65,24 @@ def _voxel(picture: Picture | None, spacing: Sequence[float] | None) -> Sampling
     )
 
 
+def _pinhole(stored: Mapping[str, float], airy_unit: float) -> float:
+    """In Airy units, from a diameter in µm. A small one is in the sample, a large one magnified."""
+    if "pinhole_size" not in stored or not airy_unit > 0:
+        return 1.0
+    size = stored["pinhole_size"]
+    if size < _SMALLEST_REAL_PINHOLE:
+        return round(size / airy_unit, 3)
+    pinhole = size / stored.get("magnification", 1) / airy_unit
+    if "magnification" in stored and pinhole <= _WIDEST_PINHOLE:
+        return round(pinhole, 3)
+    warnings.warn(
+        f"the file's pinhole of {size:g} µm lies behind an unknown magnification, and is taken "
+        "as 1 Airy unit; give yours as in confocal:pinhole=0.8",
+        stacklevel=2,
+    )
+    return 1.0
+
+
 def _optics(shape: PsfShape, picture: Picture | None) -> list[dict[str, float]]:
     """The settings for each channel: those that were given, over those of the file."""
     count = max(map(len, shape.optics.values()), default=1)
@@ -87,13 +109,36 @@ def _optics(shape: PsfShape, picture: Picture | None) -> list[dict[str, float]]:
             f"yours as in {shape.name}:{example}"
         )
     if shape.name == "confocal":
-        channels = [{"excitation": each["wavelength"], "pinhole": 1.0} | each for each in channels]
+        for each, stored in zip(channels, known, strict=True):
+            each.setdefault("excitation", each["wavelength"])
+            if "pinhole" not in each:
+                each["pinhole"] = _pinhole(stored, 1.22e-3 * each["wavelength"] / each["na"])
     return channels if any(each != channels[0] for each in channels) else channels[:1]
 
 
 def _spelled(name: str, channels: Sequence[dict[str, float]]) -> str:
     values = [f"{each[name]:g}" for each in channels]
     return f"{name}=" + "/".join(values if len(set(values)) > 1 else values[:1])
+
+
+def _check_width(shape: PsfShape, picture: Picture) -> None:
+    """Refuse a form that cannot fit, before it is computed. Nearer cases show when it is cut."""
+    sides = picture.length("Y"), picture.length("X")
+    size = max(shape.numbers[-2:]) if shape.name == "gaussian" else shape.numbers[0]
+    if _WIDTHS[shape.name] * size > 2 * max(sides):
+        raise ValueError(
+            f"the PSF {shape} is larger than the image {sides} even in its bright core; give "
+            "its size in the picture's pixels"
+        )
+
+
+def _side_view(shape: PsfShape, channels: Any, voxel: Sampling, size: Size) -> list[NDArray]:
+    """For a section along the optical axis, through a sample that is alike on both its sides."""
+    if len(voxel.steps) != 2:
+        raise ValueError("the picture's rows are the depth; give --spacing two values, Z,X")
+    depth, across = voxel.steps.values()
+    steps = (depth, across, across)
+    return [_generated(shape.name, spacing=steps, size=size, **each).sum(1) for each in channels]
 
 
 def generate_psf(
@@ -105,6 +150,8 @@ def generate_psf(
 ) -> Psf:
     """A microscope's PSF is for the voxels of `picture`, unless `spacing` gives them."""
     if shape.name not in MICROSCOPES:
+        if picture is not None and size is None:
+            _check_width(shape, picture)
         has_axes = shape.name == "gaussian" and len(shape.numbers) > 1
         if isinstance(size, tuple) and shape.name != "gaussian":
             raise ValueError(f"a PSF of the form {shape.name} is square; give --size one number")
@@ -115,7 +162,10 @@ def generate_psf(
         return in_channels([_generated(shape.name, *numbers, size=size)], Sampling())
     channels, voxel = _optics(shape, picture), _voxel(picture, spacing)
     steps = tuple(voxel.steps.values())
-    psfs = [_generated(shape.name, spacing=steps, size=size, **each) for each in channels]
+    if picture is not None and picture.side_view:
+        psfs = _side_view(shape, channels, voxel, size)
+    else:
+        psfs = [_generated(shape.name, spacing=steps, size=size, **each) for each in channels]
     settings = ",".join(_spelled(name, channels) for name in MICROSCOPES[shape.name])
     report(f"the PSF is {shape.name}:{settings} on pixels of {voxel.describe('ZYX')}")
     return in_channels(psfs, voxel)

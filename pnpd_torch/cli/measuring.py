@@ -14,6 +14,7 @@ from pnpd_torch.cli import gaps
 from pnpd_torch.cli.destinations import check_apart
 from pnpd_torch.cli.estimating import psfs_of_channels
 from pnpd_torch.cli.generating import Size, generate_psf, given_sampling, in_channels
+from pnpd_torch.cli.messages import printable
 from pnpd_torch.cli.records import record_of
 from pnpd_torch.files.damage import naming_damage
 from pnpd_torch.files.images import read_image
@@ -42,6 +43,8 @@ def _channels(picture: Picture) -> NDArray:
     pixels, names = np.asarray(picture.pixels), picture.axes.replace("S", "C").replace("Q", "Z")
     if picture.no_data is not None:
         pixels = np.where(gaps.blanks(picture), np.nan, pixels)
+    if picture.mask is not None:
+        pixels = np.where(picture.mask, np.nan, pixels)
     single = tuple(n for n, size in enumerate(pixels.shape) if size == 1 and names[n] not in "YX")
     long = "".join(name for n, name in enumerate(names) if n not in single)
     if "T" in long or len(set(long)) < len(long):
@@ -104,4 +107,4 @@ def write_psf_of(arguments: argparse.Namespace) -> None:
         shape = " x ".join(map(str, psf.values.shape))
         # A shake has many peaks, and the width of one says little.
         widths = [] if isinstance(source, Path) and not arguments.points else _widths(psf)
-        print(*notes, *widths, f"wrote {output}: {shape} (axes {psf.axes})", sep="\n")
+        print(*notes, *widths, printable(f"wrote {output}: {shape} (axes {psf.axes})"), sep="\n")

@@ -12,11 +12,18 @@ _EXTRAS = {
     "dask": "dask",
     "distributed": "dask",
     "zarr": "dask",
+    "pi_heif": "photo",
+    "rawpy": "photo",
+    "czifile": "microscopy",
+    "liffile": "microscopy",
+    "mrcfile": "microscopy",
+    "nd2": "microscopy",
     "jsonargparse": "train",
     "lightning": "train",
     "torchvision": "train",
 }
 
+_CONTROLS = re.compile(r"[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 _REMEDIES = (
     "use a larger --nu or, with a solver in Python, more inner iterations or no extrapolation"
 )
@@ -35,8 +42,13 @@ _SPELLINGS = (
 )
 
 
+def printable(text: str) -> str:
+    """With escapes for what would steer a terminal, since a name may hold any character."""
+    return _CONTROLS.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
+
+
 def say(text: str) -> None:
-    line = "pnpd: " + re.sub(r"\s*\n\s*", " ", text.strip())
+    line = "pnpd: " + printable(re.sub(r"\s*\n\s*", " ", text.strip()))
     if "tqdm" in sys.modules:  # a bar may be on the screen
         from tqdm import tqdm
 
@@ -74,6 +86,8 @@ def explain(error: Exception) -> str:
             return f"this needs {package}: pip install 'pnpd-torch[{_EXTRAS[package]}]'"
     if isinstance(error, OSError) and error.strerror and error.filename:
         return f"{error.filename}: {error.strerror}"
+    if not is_expected(error):
+        return f"a fault in pnpd ({type(error).__name__}: {error}); run it alone for the traceback"
     return str(error) or type(error).__name__
 
 

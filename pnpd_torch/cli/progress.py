@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from pnpd_torch.cli.messages import printable
+
 
 @contextmanager
 def progress_bar(
@@ -16,7 +18,7 @@ def progress_bar(
         return
     from tqdm import tqdm
 
-    style: dict[str, Any] = {"desc": label, "leave": False, "file": sys.stderr}
+    style: dict[str, Any] = {"desc": printable(label), "leave": False, "file": sys.stderr}
     if lazy:
         from tqdm.dask import TqdmCallback
 

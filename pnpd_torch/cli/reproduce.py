@@ -5,6 +5,7 @@ import argparse
 from collections.abc import Iterable
 from pathlib import Path
 
+from pnpd_torch.cli.messages import printable
 from pnpd_torch.files.atomic import atomic_write, check_writable
 from pnpd_torch.paper.experiments import EXPERIMENTS, file_names, report_name
 
@@ -71,5 +72,5 @@ def run(arguments: argparse.Namespace) -> int:
     for name, content in files.items():
         with atomic_write(folder / name, force=force) as temporary:
             temporary.write_bytes(content)
-    print(f"Wrote {len(files)} files. Start with {folder / report_name(experiment)}")
+    print(printable(f"Wrote {len(files)} files. Start with {folder / report_name(experiment)}"))
     return 0

@@ -18,34 +18,34 @@ from pnpd_torch.restore.errors import NothingObservedError
 
 
 def _has_no_focus(planes: NDArray) -> bool:
-    """Whether its first and last planes are about as bright as any, as no volume's are."""
+    """Whether its outer planes are about as bright as any, as no volume's are."""
     peaks = planes.max(axis=(1, 2))
-    return bool(min(peaks[0], peaks[-1]) > peaks.max() / 3)
+    return bool(min(peaks[0], peaks[-1]) > peaks.max() / 3 or max(peaks[[0, -1]]) == peaks.max())
+
+
+def _name_planes(picture: Picture, psf: Psf) -> str:
+    """The axes of a PSF whose file does not say what its planes are."""
+    axes, shape, planes = picture.axes, picture.pixels.shape, len(psf.values)
+    fits_channels = picture.channel_axis is not None and shape[picture.channel_axis] == planes
+    fits_stack = "Q" in axes and shape[axes.rindex("Q")] == planes
+    has_depth = "Z" in axes or ("Q" in axes and not picture.flat_stack)
+    may_be_bands = fits_stack and (planes <= MOST_CHANNELS or _has_no_focus(psf.values))
+    if has_depth and (fits_channels or may_be_bands):
+        raise ValueError(
+            f"the PSF's {planes} planes may be a volume or one for each channel; "
+            "say which with --psf-axes ZYX or CYX"
+        )
+    return "CYX" if fits_channels or (fits_stack and not has_depth) else "ZYX"
 
 
 def name_depth(picture: Picture, psf: Psf) -> tuple[Picture, Psf]:
     """Settle from both files what an unnamed axis is: the depth, or one PSF for each channel."""
-    axes, shape = picture.axes, picture.pixels.shape
+    axes, shape, is_said = picture.axes, picture.pixels.shape, "Z" in psf.axes
     if psf.axes == "QYX":
-        planes, axis = len(psf.values), picture.channel_axis
-        has_depth = "Z" in axes or "Q" in axes
-        fits_channels = axis is not None and shape[axis] == planes
-        fits_stack = "Q" in axes and shape[axes.rindex("Q")] == planes <= MOST_CHANNELS
-        if has_depth and (fits_channels or fits_stack):
-            raise ValueError(
-                f"the PSF's {planes} planes may be a volume or one for each channel; "
-                "say which with --psf-axes ZYX or CYX"
-            )
-        if "Q" in axes and shape[axes.rindex("Q")] == planes and _has_no_focus(psf.values):
-            warnings.warn(
-                f"the PSF's {planes} planes are taken for a volume; if they are one PSF for each "
-                "band or channel, give --psf-axes CYX",
-                stacklevel=2,
-            )
-        psf = replace(psf, axes="CYX" if fits_channels else "ZYX")
+        psf = replace(psf, axes=_name_planes(picture, psf))
     for name, what in (("Z", "is a volume"), ("C", "has channels")):
         if name in psf.axes and name not in axes:
-            if axes.count("Q") != 1:
+            if axes.count("Q") != 1 or (name == "Z" and picture.flat_stack and not is_said):
                 raise ValueError(
                     f"the PSF {what} (shape {psf.values.shape}), but the picture's axes {axes} "
                     f"have no {name}; give one 2D PSF, or name the axes with --axes and --psf-axes"
@@ -79,7 +79,7 @@ def _by_channel(pixels: Any, psf: Psf | None, report: Callable[[str], None], **o
         [
             pnpd_torch.deblur(
                 pixels[index],
-                psf and (psf.values[index] if "C" in psf.axes else psf.values),
+                None if psf is None else psf.channels[index if "C" in psf.axes else 0],
                 missing=missing[index] if _is_mask(missing) else missing,
                 report=partial(report_channel, index),
                 **options,
@@ -101,11 +101,11 @@ def _deblur(pixels: Any, picture: Picture, psf: Psf | None, **options: Any) -> A
     if spaced and "Z" in spatial and all(picture.spacing.get(name) for name in spatial):
         options.setdefault("spacing", [picture.spacing[name] for name in spatial])
     if channel is None:
-        restored = pnpd_torch.deblur(pixels, psf and psf.values, **options)
+        restored = pnpd_torch.deblur(pixels, None if psf is None else psf.values, **options)
     elif picture.colour is None:
         restored = _by_channel(pixels, psf, **options)
     else:
-        kernel = psf and (psf.values[None] if "C" in psf.axes else psf.values)
+        kernel = None if psf is None else psf.values[None] if "C" in psf.axes else psf.values
         restored = pnpd_torch.deblur(pixels, kernel, channel_axis=0, **options)
     return restored.transpose(np.argsort(order).tolist())
 
@@ -130,6 +130,8 @@ def restore(picture: Picture, psf: Psf | None, linear: bool, **options: Any) -> 
     widens = picture.unrounded and picture.pixels.dtype != float_dtype(picture.pixels.dtype)
     if linear and picture.colour == "cmyk":
         raise ValueError("--linear is for sRGB and grey, and this is CMYK; leave it out")
+    if picture.sensor is not None:  # its light is linear already
+        options, linear = {"clipping": (-np.inf, picture.sensor.white)} | options, False
     run = partial(
         _deblur_to_floats if widens else _deblur, picture.pixels, picture, psf, linear=linear
     )
@@ -137,7 +139,7 @@ def restore(picture: Picture, psf: Psf | None, linear: bool, **options: Any) -> 
     if "missing" in options and (hidden is not None or picture.no_data is not None):
         options["missing"] = gaps.blanks(picture)
     if hidden is None:
-        pixels = run(**options)
+        pixels = gaps.avoid_no_data(run(**options), picture.no_data)
     else:
         try:
             pixels = run(**options | {"missing": hidden | options.get("missing", False)})
@@ -148,5 +150,9 @@ def restore(picture: Picture, psf: Psf | None, linear: bool, **options: Any) -> 
                 stacklevel=2,
             )
             pixels = run(**options)
-        pixels = np.where(hidden, picture.pixels, pixels)
-    return replace(picture, pixels=gaps.avoid_no_data(pixels, picture.no_data))
+        pixels = gaps.avoid_no_data(pixels, picture.no_data)
+        is_filled = "missing" in options and picture.mask is not None
+        pixels = np.where(
+            hidden & ~gaps.blanks(picture) if is_filled else hidden, picture.pixels, pixels
+        )
+    return replace(picture, pixels=pixels)

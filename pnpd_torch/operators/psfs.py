@@ -16,8 +16,8 @@ from pnpd_torch.operators.convolution import pad_psf
 from pnpd_torch.tracking import is_readable
 from pnpd_torch.validation import check_count, check_number, check_tensor
 
-_LARGEST = 16385  # far above any real PSF; a mistyped number must not exhaust the memory
-_MOST_VALUES = _LARGEST**2
+_LARGEST = 4097  # far above any real PSF; a mistyped number must not exhaust the memory
+_MOST_VALUES = 2**26
 _PLANE = (-2, -1)
 _AIRY_WIDTH = 3.232680  # of (2·J₁(x)/x)² at half its height
 _MOFFAT_TAIL = 0.005  # of the light, outside the default size
@@ -70,7 +70,9 @@ def _offsets(name: str, value: Scalar, size: int | None, reach: float, like: Ten
     elif isinstance(value, Tensor) and is_readable(value):
         _ends(name, value)
     if (size := check_count("size", size)) > _LARGEST:
-        raise ValueError(f"the PSF would be {size} pixels wide; give {name} and size in pixels")
+        raise ValueError(
+            f"the PSF would be {size} pixels wide, over {_LARGEST}; give {name} in pixels"
+        )
     return torch.arange(size, dtype=like.dtype, device=like.device) - size // 2
 
 
@@ -115,7 +117,9 @@ def gaussian_psf(
     sizes = for_each_axis("size", size, len(sigmas))
     grid = [_offsets("sigma", s, n, 4, widths[0]) for s, n in zip(sigmas, sizes, strict=True)]
     if math.prod(shape := tuple(map(len, grid))) > _MOST_VALUES:
-        raise ValueError(f"the PSF would be {shape} pixels wide; give sigma and size in pixels")
+        raise ValueError(
+            f"the PSF would be {shape} pixels wide, over 2²⁶ values; give sigma and size in pixels"
+        )
     *depth, down, across = (
         torch.softmax(-((offsets / width) ** 2) / 2, dim=-1)
         for offsets, width in zip(grid, widths, strict=True)

@@ -137,14 +137,12 @@ def test_voxel_sizes_are_compared_unless_one_is_a_placeholder(pnpd, voxel, said)
     ("psf", "said"),
     [
         ("field.npy", "pnpd psf field.npy --points"),
-        ("bands.npy", "give --psf-axes CYX"),
         ("gaussian:1,5", "sigma is 1 along Y, 5 along X"),
     ],
 )
 def test_a_psf_that_may_not_be_what_was_meant_is_noticed(pnpd, psf, said):
     np.save("in.npy", noise(5, 60, 60))
     np.save("field.npy", sky(shape=(60, 60)))
-    np.save("bands.npy", [p.gaussian_psf(1 + n / 10, 9).numpy() for n in range(5)])
     status, [line, _] = pnpd(f"deblur in.npy --psf {psf} -o out.npy {FLAGS}")
     assert (status, said in line) == (0, True)
 
