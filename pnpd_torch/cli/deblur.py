@@ -81,7 +81,7 @@ def _add_psf_options(group: argparse._ArgumentGroup) -> None:
     add("--psf-flip", action="store_true", help="turn it by 180 degrees")
     add("--psf-centre", "--psf-center", action="store_true", help="move its centroid to the centre")
     add("--psf-background", action="store_true", help="remove a constant background")
-    add("--psf-variable", metavar="NAME", help="which array of a MAT or NPZ file")
+    add("--psf-variable", metavar="NAME", help="which array of a MAT or NPZ file, or which image")
     add("--psf-axes", metavar="AXES", help="its axes, such as ZYX or CYX")
     add(
         "--psf-oversampling",

@@ -41,11 +41,11 @@ def _clear(picture: Picture) -> Any:
     return np.expand_dims(clear, picture.channel_axis or 0) if is_short else clear
 
 
-def transparent(picture: Picture) -> Any:
-    """True under a mask or an alpha of 0, in the planes that show anything; None if nowhere."""
+def transparent(picture: Picture, spatial: str = "YX") -> Any:
+    """True under a mask or an alpha of 0, in the planes or volumes that show anything; or None."""
     if (hidden := either(_clear(picture), picture.mask)) is None:
         return None
-    hidden = hidden & ~hidden.all((picture.axes.index("Y"), picture.axes.index("X")), keepdims=True)
+    hidden = hidden & ~hidden.all(tuple(map(picture.axes.index, spatial)), keepdims=True)
     return np.broadcast_to(hidden, picture.pixels.shape) if hidden.any() else None
 
 

@@ -87,7 +87,11 @@ def write_psf_of(arguments: argparse.Namespace) -> None:
     check_apart([("the PSF", output)], [] if path is None else [path])
     check_psf_output(output, force=arguments.force)
     max_bytes, spacing = arguments.max_size or MAX_BYTES, arguments.spacing
-    picture = None if path is None else read_image(path, axes=arguments.axes, max_bytes=max_bytes)
+    picture = (
+        None
+        if path is None
+        else read_image(path, axes=arguments.axes, image=arguments.image, max_bytes=max_bytes)
+    )
     sampling = Sampling() if picture is None else Sampling.of(picture)
     sampling = sampling if spacing is None else given_sampling(spacing)
     notes: list[str] = []

@@ -18,6 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--points", action="store_true", help="average the separate stars or beads of IN")
     add("--like", type=Path, metavar="FILE", help="take optics and voxel size from this picture")
     add("--size", type=values.counts, metavar="Z,Y,X", help="in pixels; one number serves all axes")
+    add("--image", metavar="NAME", help="of a file with several images, by name or number from 0")
     add("--axes", help="the picture's axes, such as ZYX or CYX (default: from the file)")
     add(
         "--spacing",

@@ -135,7 +135,7 @@ def restore(picture: Picture, psf: Psf | None, linear: bool, **options: Any) -> 
     run = partial(
         _deblur_to_floats if widens else _deblur, picture.pixels, picture, psf, linear=linear
     )
-    hidden = gaps.transparent(picture)
+    hidden = gaps.transparent(picture, psf.spatial_axes if psf else "YX")
     if "missing" in options and (hidden is not None or picture.no_data is not None):
         options["missing"] = gaps.blanks(picture)
     if hidden is None:

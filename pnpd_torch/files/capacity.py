@@ -18,7 +18,8 @@ def _is_narrowed(kind: Format, picture: Picture) -> bool:
 def _check_data(kind: Format, picture: Picture) -> None:
     dtype = picture.pixels.dtype.name
     if kind.dtypes is not None and dtype not in kind.dtypes and not _is_narrowed(kind, picture):
-        raise UnfitError(f"{dtype} values")
+        suffix = ".tif" if dtype in (formats.TIFF.dtypes or ()) else ".npy"
+        raise UnfitError(f"{dtype} values", f"write a {suffix} file")
     if kind.longest_side is None:
         return
     sides = [picture.length(name) for name in "YX"]

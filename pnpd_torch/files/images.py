@@ -13,7 +13,7 @@ from pnpd_torch.files.picture import MAX_BYTES, Picture, check_sizes, rename_axe
 from pnpd_torch.files.selection import Selection
 
 
-def _with_axes(picture: Picture, axes: str | None, asks: bool) -> Picture:
+def _with_axes(picture: Picture, axes: str | None, *, asks: bool) -> Picture:
     if axes is not None:
         return rename_axes(picture, axes)
     if picture.axes_in_doubt and asks:
@@ -30,33 +30,38 @@ def read_images(
     axes: str | None = None,
     image: str | None = None,
     several: bool = True,
-    asks: bool = True,
+    is_psf: bool = False,
     max_bytes: int = MAX_BYTES,
 ) -> list[Picture]:
     """Read the pictures of a file, or the one `image`. `axes`, such as "ZYX", overrides the file's.
 
-    If it `asks`, axes that are in doubt must be given.
+    Axes that are in doubt must be given, unless it `is_psf`, whose picture may settle them.
     A file that is damaged, or claims more than `max_bytes` of pixels, raises a ValueError.
     """
     path = Path(path)
     kind = formats.by_content(path)
     if kind is None:
         raise ValueError(f"{path} is in no format that pnpd reads; use {formats.NAMES}")
-    reader, selection = kind.load(), Selection(path, image, several)
+    option = "--psf-variable" if is_psf else "--image"
+    reader, selection = kind.load(), Selection(path, image, several, option)
     with naming_damage(path, kind.name):
         if kind.several:
             pictures = reader.read(path, max_bytes, selection)
         else:
             selection.among([None])
             pictures = [reader.read(path, max_bytes)]
-        return [_with_axes(picture, axes, asks) for picture in pictures]
+        return [_with_axes(picture, axes, asks=not is_psf) for picture in pictures]
 
 
 def read_image(
-    path: str | os.PathLike[str], *, axes: str | None = None, max_bytes: int = MAX_BYTES
+    path: str | os.PathLike[str],
+    *,
+    axes: str | None = None,
+    image: str | None = None,
+    max_bytes: int = MAX_BYTES,
 ) -> Picture:
-    """The file's first picture, with a warning if it has more."""
-    return read_images(path, axes=axes, several=False, max_bytes=max_bytes)[0]
+    """That `image`, or else the file's first picture, with a warning if it has more."""
+    return read_images(path, axes=axes, image=image, several=False, max_bytes=max_bytes)[0]
 
 
 def output_format(path: Path) -> formats.Format:

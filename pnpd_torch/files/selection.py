@@ -18,6 +18,7 @@ class Selection:
     path: Path
     wanted: str | None = None  # a name, or a number from 0
     several: bool = True  # whether there is room for more than one
+    option: str = "--image"  # that chooses
 
     def among(self, names: Sequence[str | None], aside: Collection[int] = ()) -> list[int]:
         """The indices to read. Those `aside`, such as a map of errors, must be asked for."""
@@ -27,19 +28,20 @@ class Selection:
         if not taken:
             raise ValueError(
                 f"none of its images ({_listed(names, sorted(aside))}) seems to be a picture; "
-                "if one is, name it with --image"
+                f"if one is, name it with {self.option}"
             )
         if aside:
             warnings.warn(
                 f"{self.path} holds images that seem to be no pictures, and are not restored "
-                f"({_listed(names, sorted(aside))}); --image takes one",
+                f"({_listed(names, sorted(aside))}); {self.option} takes one",
                 stacklevel=2,
             )
         if len(taken) > 1 and not self.several:
             warnings.warn(
                 f"{self.path} holds {len(taken)} images ({_listed(names, taken)}), and only the "
-                "first is taken; pnpd deblur takes another with --image, and writes all to a "
-                ".tif, .fits or .zarr file",
+                f"first is taken; {self.option} takes another"
+                + ", and pnpd deblur writes all to .tif, .fits or .zarr"
+                * (self.option == "--image"),
                 stacklevel=2,
             )
             return taken[:1]
@@ -52,6 +54,6 @@ class Selection:
         if len(found) != 1:
             raise ValueError(
                 f"it has {len(found) or 'no'} image{'s' * bool(found)} called {wanted!r}; give "
-                f"--image one of these numbers: {_listed(names, found or range(len(names)))}"
+                f"{self.option} one of these numbers: {_listed(names, found or range(len(names)))}"
             )
         return found[0]

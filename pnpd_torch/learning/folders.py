@@ -24,7 +24,7 @@ T = TypeVar("T")
 # torchvision's loader makes 8-bit RGB of everything, which loses nothing only for these.
 _EIGHT_BIT = {".bmp", ".gif", ".jpeg", ".jpg", ".webp"}
 _SUFFIXES = {".dng", ".fts", ".heic", ".npy"}  # besides those that Pillow knows
-_UNREADABLE = (OSError, ValueError, Image.DecompressionBombError)
+_UNREADABLE = (OSError, ValueError, ImportError, Image.DecompressionBombError)
 # Pictures stay in memory up to this many bytes; the others are read again for each patch.
 _MEMORY = 2**30
 # Noise may carry a float picture past white, but not this far.

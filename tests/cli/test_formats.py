@@ -194,3 +194,9 @@ def test_a_training_config_is_read_as_windows_saves_it(pnpd, capsys, encoding):
     assert yaml.safe_load(capsys.readouterr().out)["data"]["folder"] == "Fotos_Köln"
     Path("a.yaml").write_text("data:\n  folder: Köln\n", "cp1252")
     assert "a.yaml: line 2 is not Unicode" in pnpd("train --config=a.yaml")[1][0]
+
+
+def test_a_plane_that_was_not_taken_does_not_darken_a_volume(pnpd):
+    save_czi(Path("in.czi"), [(np.full((16, 18), 900, "u2"), {"Z": z}, 1) for z in (0, 1, 3, 4)])
+    assert pnpd(f"deblur in.czi -q --psf gaussian:1,1,1 {FLAGS} -o out.fits")[0] == 0
+    assert fits.getdata("out.fits").mean(axis=(1, 2)).tolist() == [900, 900, 0, 900, 900]

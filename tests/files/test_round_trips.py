@@ -88,7 +88,7 @@ def written(originals, path):
             return None, ""
     write_images(originals, path)
     validate(path)
-    return read_images(path, asks=False), " ".join(str(each.message) for each in caught)
+    return read_images(path, is_psf=True), " ".join(str(each.message) for each in caught)
 
 
 def compare(old, new, suffix, said):

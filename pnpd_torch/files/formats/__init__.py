@@ -18,6 +18,7 @@ from types import ModuleType
 from pnpd_torch.files.formats.directories import holds_raw_data
 
 _INTEGERS = tuple(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))
+_REALS = (*_INTEGERS, "float16", "float32", "float64")
 _START = 1024  # bytes that tell the format
 
 
@@ -88,7 +89,8 @@ TIFF = Format(
     "tiff",
     (".tif", ".tiff", ".btf", ".tf2", ".tf8"),
     rb"II[*+]\0|MM\0[*+]",
-    keeps=tuple(Kept),
+    _REALS,
+    tuple(Kept),
     several=True,
 )
 NPY = Format("NPY", "npy", (".npy",), rb"\x93NUMPY")
@@ -109,7 +111,7 @@ MRC = Format(
     ("int8", "uint8", "int16", "uint16", "float16", "float32"),
     (Kept.SPACING,),
 )
-ZARR = Format("Zarr", "stores", (".zarr",), keeps=(*_GEOMETRY, Kept.OPTICS), several=True)
+ZARR = Format("Zarr", "stores", (".zarr",), None, _REALS, (*_GEOMETRY, Kept.OPTICS), several=True)
 HEIC = Format(
     "HEIC",
     "heif",
@@ -135,6 +137,22 @@ LIF = Format(
 CZI = Format("CZI", "zeiss", (".czi",), rb"ZISRAWFILE", several=True, written_as=".ome.tif")
 # Some signatures are special cases of later ones.
 _FORMATS = (PNG, JPEG, WEBP, AVIF, BMP, HEIC, RAW, TIFF, NPY, FITS, ZARR, ND2, LIF, CZI, MRC)
+
+# A sound file of another format must not be called damaged because its name lies.
+_FOREIGN = {
+    "GIF": rb"GIF8[79]a",
+    "JPEG 2000": rb"....jP  |\xff\x4f\xff\x51",
+    "JPEG XL": rb"....JXL |\xff\x0a",
+    "OpenEXR": rb"v/1\x01",
+    "Photoshop": rb"8BPS",
+    "PDF": rb"%PDF",
+    "HDF5": rb"\x89HDF",
+    "DICOM": rb".{128}DICM",
+    "Netpbm": rb"P[1-7fF]\s",
+    "ZIP": rb"PK\x03\x04",
+    "video": rb"....ftyp(isom|mp4|qt  )",
+    "web page or SVG": rb"(?i)\s*<(!doctype|html|svg|\?xml)",
+}
 
 NAMES = ", ".join(each.name for each in _FORMATS)
 SUFFIXES = ", ".join(each.suffixes[0] for each in _FORMATS if not each.written_as)
@@ -169,4 +187,7 @@ def by_content(path: Path) -> Format | None:
         # Most raw files are TIFFs whose first image is a thumbnail.
         if kind is TIFF and (by_name(path) is RAW or holds_raw_data(file)):
             return RAW
-    return kind or by_name(path)
+    if kind is None and (kind := by_name(path)):
+        for name in (n for n, mark in _FOREIGN.items() if re.match(mark, start, re.DOTALL)):
+            raise ValueError(f"{path} is a {name} file in spite of its name; convert it to TIFF")
+    return kind

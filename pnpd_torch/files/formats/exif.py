@@ -2,6 +2,7 @@
 
 import io
 import struct
+from collections.abc import Iterable
 from pathlib import Path
 from typing import IO, Any
 
@@ -57,6 +58,17 @@ def has_maker_notes(block: bytes) -> bool:
     return _MAKER_NOTE in tiff.below(first.get(POINTERS[0]))
 
 
+def block_of(first: Iterable[Entry], order: str, tail: bytes = b"") -> bytes:
+    """With this first directory, after the `tail` of other ones to which it points."""
+    header = {"<": b"II*\0", ">": b"MM\0*"}[order] + struct.pack(f"{order}I", 8 + len(tail))
+    return header + tail + pack(first, 8 + len(tail), order)
+
+
+def caption(block: bytes | None) -> bytes:
+    entry = _opened(block)[1].get(DESCRIPTIVE[0]) if block else None
+    return entry.value.rstrip(b"\0 ") if entry else b""
+
+
 def from_tiff(
     file: IO[bytes], offset: int | None = None, *, described: bool = True
 ) -> tuple[bytes | None, tuple[str, ...]]:
@@ -77,10 +89,7 @@ def from_tiff(
             tail += pack(_movable(directory), 8 + len(tail), tiff.order)
     if not page:
         return None, ()
-    header = {"<": b"II*\0", ">": b"MM\0*"}[tiff.order] + struct.pack(
-        f"{tiff.order}I", 8 + len(tail)
-    )
-    block = header + tail + pack(page.values(), 8 + len(tail), tiff.order)
+    block = block_of(page.values(), tiff.order, tail)
     return block, (MAKER_NOTES,) * (_MAKER_NOTE in below[POINTERS[0]])
 
 

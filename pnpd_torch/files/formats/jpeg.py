@@ -13,6 +13,7 @@ from pnpd_torch.files.picture import Picture
 _Segment = tuple[int, bytes]  # a marker and the content
 
 _APP0, _APP1, _APP13, _COMMENT = 0xE0, 0xE1, 0xED, 0xFE
+_FRAMES, _SCAN = (0xC0, 0xC1, 0xC2, 0xC3, 0xC9, 0xCA, 0xCB), 0xDA
 _LONGEST = 65533
 _RESOLUTION = 282
 _XMP, _MORE_XMP = b"http://ns.adobe.com/xap/1.0/\0", b"http://ns.adobe.com/xmp/extension/\0"
@@ -35,7 +36,18 @@ def _after(prefix: bytes, segments: list[_Segment]) -> list[bytes]:
     return [content.removeprefix(prefix) for _, content in segments if content.startswith(prefix)]
 
 
+def _check_depth(path: Path) -> None:
+    """Pillow takes a JPEG of more than 8 bits for none at all."""
+    with path.open("rb") as file:
+        file.seek(2)
+        while len(start := file.read(5)) == 5 and start[0] == 0xFF and start[1] != _SCAN:
+            if start[1] in _FRAMES and start[4] != 8:
+                raise NotImplementedError(f"{start[4]} bits")
+            file.seek(max(int.from_bytes(start[2:4]), 2) - 3, 1)
+
+
 def read(path: Path, max_bytes: int) -> Picture:
+    _check_depth(path)
     with pillow.opened(path, "JPEG", max_bytes) as image:
         segments, block = list(_segments(image)), image.info.get("exif")
         picture = pillow.picture_of(image, xmp=next(iter(_after(_XMP, segments)), None))

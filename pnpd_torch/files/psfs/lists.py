@@ -17,7 +17,14 @@ def _named_axes(header: Sequence[str], width: int) -> list[str] | None:
     names = [_AXES.get(word, "V") for word in words]
     if sorted(names) == ["X", "Y", "Z"]:  # then z is the height of a surface
         names[names.index("Z")] = "V"
-    return names if len(names) == width and "".join(sorted(names)) in ("VXY", "VXYZ") else None
+    if len(names) == width and "".join(sorted(names)) in ("VXY", "VXYZ"):
+        return names
+    if {"X", "Y"} <= set(names) and len(names) in (width, width + 1) and width < 9:
+        raise ValueError(
+            f"its columns {', '.join(header)} seem to list pixels; keep the coordinates and one "
+            "column of values"
+        )
+    return None
 
 
 def _indices(places: NDArray, name: str) -> tuple[NDArray, int]:
@@ -48,9 +55,9 @@ def _is_grid(places: NDArray) -> bool:
     return is_full and len(np.unique(places, axis=0)) == len(places)
 
 
-def as_psf(table: NDArray, header: Sequence[str]) -> NDArray:
+def as_psf(table: NDArray, headers: Sequence[Sequence[str]]) -> NDArray:
     """The grid that a list describes, as (Y, X) or (Z, Y, X). Any other table is the PSF itself."""
-    names = _named_axes(header, table.shape[1])
+    names = next(filter(None, (_named_axes(each, table.shape[1]) for each in headers)), None)
     if names is None:
         if table.shape[1] in (3, 4) and _is_grid(table[:, :-1]):
             example = "X,Y,Z"[: 2 * table.shape[1] - 3] + ",value"

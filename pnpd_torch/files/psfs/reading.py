@@ -44,10 +44,12 @@ class Psf:
 
 def _load(path: Path, variable: str | None, max_bytes: int) -> Picture:
     kind, suffix = formats.by_content(path), path.suffix.lower()
-    if variable is not None and suffix not in (".mat", ".npz"):
-        raise ValueError(f"{path} has no variables; --psf-variable is for MAT and NPZ files")
+    if variable is not None and suffix not in (".mat", ".npz") and not (kind and kind.several):
+        raise ValueError(
+            f"{path} has no variables; --psf-variable is for MAT, NPZ and files of several images"
+        )
     if kind not in (None, formats.NPY):
-        return read_images(path, several=False, asks=False, max_bytes=max_bytes)[0]
+        return read_images(path, image=variable, several=False, is_psf=True, max_bytes=max_bytes)[0]
     with naming_damage(path, suffix[1:].upper() or "a table"):
         if kind is formats.NPY:
             with path.open("rb") as file:

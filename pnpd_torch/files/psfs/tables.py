@@ -134,12 +134,12 @@ def _check_unnumbered(rows: list[_Row]) -> None:
             raise ValueError(f"{what}; delete it or, if it is data, write its 1 as 1.0")
 
 
-def _header(lines: list[str], first: int, delimiter: str | None) -> list[str]:
-    """The words of the last line above the numbers, even if it is a comment."""
-    above = (line.lstrip("#% ") for line in reversed(lines[: first - 1]))
-    line = next((line for line in above if line.strip(' \t,;|"')), "")
-    line = re.sub(r"\s*[(\[].*?[)\]]", "", line)  # units
-    return [cell for cell in _split(line, delimiter) if cell]
+def _headers(lines: list[str], delimiter: str | None) -> list[list[str]]:
+    """The words of the two lines above the numbers, the nearest first, comments included."""
+    plain = (re.sub(r"\s*[(\[].*?[)\]]", "", line.lstrip("#% ")) for line in lines)  # no units
+    return [cells for line in plain if (cells := list(filter(None, _split(line, delimiter))))][
+        :-3:-1
+    ]
 
 
 def parse_table(data: bytes) -> NDArray[np.float64]:
@@ -156,7 +156,7 @@ def parse_table(data: bytes) -> NDArray[np.float64]:
     _check_cells(rows)
     _check_unambiguous(rows, delimiter)
     table = np.array([np.array([c.replace(",", ".") for c in cells], float) for _, cells in rows])
-    psf = as_psf(table, _header(whole, rows[0][0], delimiter))
+    psf = as_psf(table, _headers(whole[: rows[0][0] - 1], delimiter))
     if psf is table:
         _check_unnumbered(rows)
     return psf

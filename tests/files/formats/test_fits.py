@@ -89,3 +89,11 @@ def test_astropys_mask_is_used_and_crosses_formats(tmp_path):
     np.testing.assert_array_equal(read_image(path).mask, mask)
     back = copied(copied(path, ".tif"), ".fits")
     np.testing.assert_array_equal(CCDData.read(back, unit="adu").mask, mask)
+
+
+def test_a_lone_image_is_a_picture_whatever_its_name_unless_it_is_a_mask(tmp_path):
+    for name in ("EXPOSURE", "PSF", "MASK"):
+        fits.writeto(tmp_path / name, noise((6, 7)), fits.Header({"EXTNAME": name}))
+    assert [read_image(tmp_path / name).name for name in ("EXPOSURE", "PSF")] == ["EXPOSURE", "PSF"]
+    with pytest.raises(ValueError, match="name it with --image"):
+        read_image(tmp_path / "MASK")

@@ -129,3 +129,11 @@ def test_a_real_heic(shared_data):
     picture = read_image(path := shared_data / "formats" / "sample.heif")
     assert (picture.axes, picture.colour, picture.pixels.dtype) == ("YXC", "rgb", "u1")
     np.testing.assert_array_equal(picture.pixels, pi_heif.open_heif(path))
+
+
+def test_a_sound_file_of_another_kind_is_not_called_damaged(tmp_path):
+    Image.fromarray(RAMP).save(tmp_path / "a.png", "GIF")
+    (tmp_path / "b.jpg").write_bytes(imagecodecs.jpeg8_encode(RAMP.astype("u2"), bitspersample=12))
+    for name, cause in (("a.png", "a GIF file in spite"), ("b.jpg", r"cannot read \(12 bits")):
+        with pytest.raises(ValueError, match=cause):
+            read_image(tmp_path / name)

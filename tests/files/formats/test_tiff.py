@@ -254,3 +254,17 @@ def test_ycbcr_is_read_as_rgb(path, orientation):
     )
     upright = np.rot90(pixels, {1: 0, 3: 2, 6: -1, 8: 1}[orientation])
     np.testing.assert_allclose(tifffile.imread(copied(path)).astype(int), upright, atol=3)
+
+
+def test_a_mosaic_that_is_marked_as_grey_is_refused(path):
+    tifffile.imwrite(path, noise((6, 8)), extratags=[(33422, "B", 4, b"\0\1\1\2")])
+    with pytest.raises(ValueError, match="debayer"):
+        read_image(path)
+
+
+def test_the_caption_and_rights_of_a_bigtiff_cross_formats(path):
+    notes = {"description": "A quay", "extratags": [(33432, "s", 0, "Harbour")]}
+    tifffile.imwrite(path, noise((6, 7)), bigtiff=True, **notes)
+    found = Image.open(copied(path, ".png")).getexif()
+    assert (found[270], found[33432]) == ("A quay", "Harbour")
+    assert "<Description>A quay<" in tifffile.tiffcomment(copied(path, ".ome.tif"))

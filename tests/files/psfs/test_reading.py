@@ -115,3 +115,11 @@ def test_real_camera_shake_gets_no_warning(shared_data):
 def test_unusable_values_are_named(read, value, cause):
     with pytest.raises(ValueError, match=rf"psf\.npy: .*{cause}"):
         read(np.full((3, 3), value))
+
+
+def test_one_of_several_images_can_be_chosen(tmp_path):
+    for values in (np.ones((3, 3), "u1"), LOPSIDED):
+        tifffile.imwrite(tmp_path / "psf.tif", values, append=True)
+    with pytest.warns(UserWarning, match="--psf-variable takes another"):
+        read_psf(tmp_path / "psf.tif")
+    assert read_psf(tmp_path / "psf.tif", variable="1").values.tolist() == LOPSIDED.tolist()

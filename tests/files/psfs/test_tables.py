@@ -72,6 +72,7 @@ def test_data_that_counts_up_is_kept(text):
         ("X,Y,Value", "{x},{y},{v}"),
         ("# row col weight", "{y} {x} {v}"),
         ("Intensity;x (µm);y (µm)", "{v};{x}e-1;{y}e-1"),
+        ("x,y,light\npx,px,counts", "{x},{y},{v}"),
         (",x,y,z", "{n},{x},{y},{v}"),
     ],
 )
@@ -90,6 +91,7 @@ def test_a_sparse_list_keeps_its_centre_at_zero():
     [
         ("\n".join(f"{n % 3},{n // 3},7" for n in range(9)), "name its columns.*X,Y,value"),
         ("x,y,v\n0,0,1\n0,0,2", "twice"),
+        ("x,y,mean,sd\n0,0,5,1\n0,1,9,1", "one column of values"),
         ("x,y,v\n0,0,1\n1,1,1\n900000,900000,1", "coordinates span"),
         ("142\t521\t142\n386\t1.418\t386", "decimals or thousands"),
     ],

@@ -15,14 +15,14 @@ from numpy.typing import NDArray
 
 from pnpd_torch.files.formats.fits import axes, scale
 from pnpd_torch.files.formats.fits.values import STORED, to_physical
-from pnpd_torch.files.picture import Picture, check_size, check_sizes, from_array
+from pnpd_torch.files.picture import PROGRAM, Picture, check_size, check_sizes, from_array
 from pnpd_torch.files.selection import Selection
 
 # The words in the names of maps that go with a picture: errors, weights, flags and the like.
 _NO_LIGHT = re.compile(
     r"(?<![A-Z])(ERR(ORS?)?|UNC(ERT(AINTY)?)?|SIGMA|STD(DEV)?|RMS|NOISE|(I|INV)?VAR(IANCE)?|STAT|WHT"
     r"|WEIGHTS?|WGT|DQ|QUAL(ITY)?|FLAGS?|\w*MASK|MSK|BPM|BADPIX|CON|CTX|CONTEXT|COV(ERAGE)?|SAMP|TIME"
-    r"|EXP(OSURE|MAP|TIME)|AREA|SEG(MAP|MENTATION)?|WAVE(LENGTH)?|WCSDVARR|D2IMARR)(?![A-Z])"
+    r"|EXP(OSURE|MAP|TIME)|AREA|SEG(MAP|MENTATION)?|WAVE(LENGTH)?|PSF|WCSDVARR|D2IMARR)(?![A-Z])"
 )
 _MASKS = ("MASK", "BPM", "BADPIX")
 _MOSAIC_CARDS = ("BAYERPAT", "COLORTYP", "BAYER", "CFAIMAGE", "CFATYPE")
@@ -44,10 +44,16 @@ def _name(unit: Any) -> str:
     return (axes.card(unit.header, "EXTNAME") or unit.name) + f",{version}" * bool(version)
 
 
-def _aside(names: Sequence[str]) -> list[int]:
-    maps = [n for n, name in enumerate(names) if _NO_LIGHT.search(name.upper())]
-    psfs = [n for n, name in enumerate(names) if name.upper().startswith("PSF") and n not in maps]
-    return sorted(maps + psfs) if len(maps + psfs) < len(names) else maps
+def _is_map(unit: Any) -> bool:
+    is_restored = any(line.startswith(PROGRAM) for line in unit.header.get("HISTORY", ()))
+    return not is_restored and bool(_NO_LIGHT.search(_name(unit).upper()))
+
+
+def _aside(images: Sequence[Any]) -> list[int]:
+    """A map goes with a picture. On its own, only a mask is surely none."""
+    maps = [index for index, unit in enumerate(images) if _is_map(unit)]
+    masks = [index for index in maps if images[index].name in (*_MASKS, "DQ")]
+    return maps if len(maps) < len(images) else masks
 
 
 def _refuse_mosaic(headers: Sequence[Any], shape: tuple[int, ...]) -> None:
@@ -114,8 +120,9 @@ def read(path: Path, max_bytes: int, selection: Selection) -> list[Picture]:
             images = [u for u in units if u.is_image and len(u.shape) >= 2 and all(u.shape)]
             if not images:
                 raise ValueError("it holds no image, or its header is cut short")
-            names = list(map(_name, images))
-            taken = [images[index] for index in selection.among(names, _aside(names))]
+            taken = [
+                images[index] for index in selection.among(list(map(_name, images)), _aside(images))
+            ]
             check_sizes([(unit.shape, STORED[unit.header["BITPIX"]]) for unit in taken], max_bytes)
             passing = [unit.fileinfo()["datSpan"] for unit in units if unit not in taken]
             check_size([sum(passing)], np.uint8, max_bytes)

@@ -11,7 +11,7 @@ from xml.etree.ElementTree import Element, SubElement
 
 import tifffile
 
-from pnpd_torch.files.formats import UnfitError
+from pnpd_torch.files.formats import UnfitError, exif
 from pnpd_torch.files.formats.ome.reading import PINHOLE_KEY
 from pnpd_torch.files.picture import Picture
 
@@ -144,6 +144,12 @@ def _add_lens(root: Element, image: Element, index: int, picture: Picture) -> No
     ]
 
 
+def _add_caption(image: Element, picture: Picture) -> None:
+    if caption := exif.caption(picture.exif):
+        image.insert(0, description := Element("Description"))
+        description.text = _NOT_IN_XML.sub("", caption.decode(errors="replace"))
+
+
 def _add_position(image: Element, picture: Picture) -> None:
     if picture.origin:
         plane = SubElement(next(image.iter("Pixels")), "Plane", TheZ="0", TheT="0", TheC="0")
@@ -183,6 +189,7 @@ def _new(images: Sequence[Stored]) -> Element:
     root = _without_prefixes(ElementTree.fromstring(xml.tostring()))
     for index, (image, stored) in enumerate(zip(root.findall("Image"), images, strict=True)):
         _add_lens(root, image, index, stored.picture)
+        _add_caption(image, stored.picture)
         _add_position(image, stored.picture)
     _add_annotations(root, images)
     return root

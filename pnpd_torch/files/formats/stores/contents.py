@@ -71,10 +71,10 @@ def other_files(path: Path, arrays: Collection[str]) -> Iterator[PurePosixPath]:
     for folder, _, names in os.walk(path, followlinks=True):
         here = PurePosixPath(Path(folder).relative_to(path).as_posix())
         array = next((each for each in (here, *here.parents) if each in places), None)
-        for file in (here / name for name in sorted(names)):
-            key = "" if array is None else str(file.relative_to(array))
-            if key not in _METADATA and not _CHUNK.fullmatch(key):
-                yield file
+        inside = "" if array in (None, here) else f"{here.relative_to(array or '')}/"
+        for name in sorted(names):
+            if array is None or not (inside + name in _METADATA or _CHUNK.fullmatch(inside + name)):
+                yield here / name
 
 
 def besides(path: Path, images: Sequence[Image]) -> list[str]:

@@ -82,6 +82,10 @@ def _tint(channel: Mapping[str, Any]) -> str | None:
     return found[1].upper() if found else None
 
 
+def _has_nameless_axis(multiscale: Mapping[str, Any]) -> bool:
+    return {"name": "q", "type": "other"} in multiscale.get("axes", ())
+
+
 def describe(group: Any, multiscale: Mapping[str, Any]) -> dict[str, Any]:
     """The axes and other fields of a `Picture`."""
     axes, names = _axes(multiscale)
@@ -93,7 +97,7 @@ def describe(group: Any, multiscale: Mapping[str, Any]) -> dict[str, Any]:
     channels = (entries(group.attrs).get("omero") or {}).get("channels", ())
     return units.in_one_unit({} if set(steps.values()) == {(1, None)} else steps) | {
         "axes": axes,
-        "flat_stack": "Q" in axes,
+        "flat_stack": "Q" in axes and not _has_nameless_axis(multiscale),
         "origin": {axis: place for axis, place in places.items() if place},
         "time_step": units.positive(units.seconds(scale.get("T"), unit.get("T"))),
         "channel_names": tuple(channel.get("label") or None for channel in channels),
@@ -126,7 +130,7 @@ def new_attributes(picture: Picture, axes: str, shape: Sequence[int]) -> dict[st
     in_micrometres = picture.spacing if picture.unit == "µm" else {}
     known = dict.fromkeys(in_micrometres, "micrometer") | ({"T": "second"} if "T" in steps else {})
     described = [
-        {"name": axis.lower(), "type": _TYPES[axis]}
+        {"name": axis.lower(), "type": _TYPES.get(axis, "other")}
         | ({"unit": known[axis]} if axis in known else {})
         for axis in axes
     ]

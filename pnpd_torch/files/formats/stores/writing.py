@@ -95,7 +95,7 @@ def _is_ome(pictures: Sequence[Picture], path: Path) -> bool:
     is_needed = is_named_ome(path) or len(pictures) > 1
     for picture in pictures:
         axes = picture.axes + "S" * (picture.alpha is not None and not picture.colour)
-        if set(axes if "C" in axes else axes.replace("S", "C")) & set("QS"):
+        if sum(map(axes.count, "CSQ")) > 1:  # there is room for one besides space and time
             if is_needed:
                 raise UnfitError(f"the axes {axes}", "name them with --axes", "OME-Zarr")
             return False
@@ -121,7 +121,7 @@ def check(pictures: Sequence[Picture], path: Path) -> list[str]:
 
 
 def _ome_order(axes: str) -> list[int]:
-    return sorted(range(len(axes)), key=lambda axis: "TCZYX".find(axes[axis]))
+    return sorted(range(len(axes)), key=lambda axis: "TQCZYX".find(axes[axis]))
 
 
 def _write_new(picture: Picture, path: Path, is_ome: bool) -> None:
@@ -135,7 +135,7 @@ def _write_new(picture: Picture, path: Path, is_ome: bool) -> None:
         path / "0" if is_ome else path,
         shape=pixels.shape,
         dtype=pixels.dtype,
-        dimension_names=[None if name == "Q" else name.lower() for name in axes],
+        dimension_names=[None if name == "Q" and not is_ome else name.lower() for name in axes],
     )
     _store(pixels, target)
     _add_record(group if is_ome else target, picture.record)

@@ -67,6 +67,8 @@ def _imagej(tiff: tifffile.TiffFile, image: Image) -> Dialect:
     names = _imagej_channels(entries.get("Labels"), image)
     details = units.in_one_unit({axis: (step, unit(axis)) for axis, step in steps.items()})
     details |= {"time_step": units.positive(interval), "channel_names": names}
+    if "spacing" in entries and image.axes == "IYX":
+        details["axes"] = "ZYX"
     own = [key for key in entries if key not in _IMAGEJ_PLAIN and not (key == "Labels" and names)]
     own = [f"ImageJ entries ({', '.join(own)})"] if own else []
     return Dialect("imagej", entries, details, tuple(own), has_geometry=True)

@@ -76,11 +76,9 @@ def _unread(image: Image, dialect: dialects.Dialect, path: Path) -> list[str]:
 def _picture(tiff: Any, image: Image, root: Any, path: Path, max_bytes: int) -> Picture:
     page, dialect = image.page, dialects.describe(tiff, image, root)
     picture = samples.decoded(image, path, dialect.name in ("imagej", "ome"), max_bytes)
-    source, block, unmoved = _source(tiff, image, dialect), None, tuple[str, ...]()
-    if page.parent is tiff:
-        with path.open("rb") as file:
-            block, unmoved = exif.from_tiff(file, page.offset, described=bool(dialect.text))
-    native, unknown = tags.names(page, has_exif=block is not None)
+    source = _source(tiff, image, dialect)
+    block, unmoved = tags.exif_block(page, described=bool(dialect.text))
+    native, unknown = tags.names(page)
     details: dict[str, Any] = {"name": image.name, **tags.rights(page), **dialect.details}
     picture = replace(
         picture,
@@ -90,7 +88,7 @@ def _picture(tiff: Any, image: Image, root: Any, path: Path, max_bytes: int) -> 
         icc=page.iccprofile,
         exif=block,
         unread=(*unknown, *unmoved, *_unread(image, dialect, path)),
-        native=(*native, *dialect.own, *["description"] * bool(dialect.text and not block)),
+        native=(*native, *dialect.own),
         metadata={"tiff": source},
         **details,
     )

@@ -22,6 +22,7 @@ _COLOURS = {
     PHOTOMETRIC.YCBCR: "rgb",
     PHOTOMETRIC.SEPARATED: "cmyk",
 }
+_CFA_PATTERN = 33422
 _MIRRORED = {2: (-2,), 3: (-3, -2), 0: (-3,)}  # by libtiff, for an orientation modulo 4
 
 
@@ -63,7 +64,8 @@ def decoded(image: Image, path: Path, tinted: bool, max_bytes: int) -> Picture:
     """The pixels, with their alpha among them. If `tinted`, a palette only colours measurements."""
     page, axes, mask = image.page, image.axes, image.mask()
     kind, bits, no_data = page.photometric, page.bitspersample, tags.no_data(page)
-    if kind in (PHOTOMETRIC.CFA, PHOTOMETRIC.LINEAR_RAW):
+    has_pattern = _CFA_PATTERN in page.tags and page.samplesperpixel == 1
+    if has_pattern or kind == PHOTOMETRIC.CFA:
         raise ValueError("it holds a sensor's colour mosaic; debayer it first")
     if kind not in _COLOURS:
         raise ValueError(f"its colours are {getattr(kind, 'name', kind)}; save it as RGB or grey")

@@ -2,12 +2,14 @@
 
 import re
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import tifffile
 from tifffile import DATATYPE, EXTRASAMPLE, PHOTOMETRIC, PLANARCONFIG
 
 from pnpd_torch.files.formats import captions, exif
+from pnpd_torch.files.formats.directories import Entry
 
 XMP, IPTC, NO_DATA = 700, 33723, 42113
 _PHOTOSHOP, _GDAL_METADATA = 34377, 42112
@@ -34,9 +36,9 @@ _NAMES = {code: name for name, codes in _CARRIED.items() for code in codes}
 
 def _content(tag: Any) -> bytes:
     """As it is stored. tifffile parses some tags into forms that it cannot write."""
-    file = tag.parent.filehandle
-    file.seek(tag.valueoffset)
-    return file.read(tag.valuebytecount)
+    with Path(tag.parent.filehandle.path).open("rb") as file:  # another of a set may be closed
+        file.seek(tag.valueoffset)
+        return file.read(tag.valuebytecount)
 
 
 def _passes(tag: Any) -> bool:
@@ -61,11 +63,21 @@ def _name(tag: Any) -> str:
     return _NAMES.get(tag.code, f"TIFF tag {tag.name}")
 
 
-def names(page: Any, has_exif: bool) -> tuple[tuple[str, ...], tuple[str, ...]]:
+def names(page: Any) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """Of the tags that only a TIFF gets, and of those that no output gets."""
-    in_exif = (*exif.DESCRIPTIVE, *exif.POINTERS) if has_exif else ()
+    in_exif = exif.DESCRIPTIVE + (() if page.parent.is_bigtiff else exif.POINTERS)
     tags = [tag for tag in _others(page) if tag.code not in in_exif]
     return tuple(map(_name, filter(_passes, tags))), tuple(_name(t) for t in tags if not _passes(t))
+
+
+def exif_block(page: Any, described: bool) -> tuple[bytes | None, tuple[str, ...]]:
+    """As `exif.from_tiff` gives it. Of a BigTIFF it has only the captions and the rights."""
+    if not page.parent.is_bigtiff:
+        with Path(page.parent.filehandle.path).open("rb") as file:
+            return exif.from_tiff(file, page.offset, described=described)
+    found = [page.tags[code] for code in exif.DESCRIPTIVE[not described :] if code in page.tags]
+    entries = [Entry(tag.code, tag.dtype, tag.count, _content(tag)) for tag in found]
+    return exif.block_of(entries, page.parent.byteorder) if entries else None, ()
 
 
 def rights(page: Any) -> dict[str, bytes | None]:

@@ -100,8 +100,6 @@ def _lost(picture: Picture, dialect: str, keeps_ome: bool) -> list[str]:
         own.name or "", dialect == "plain"
     )
     lost = [] if is_at_home else list(own.own)
-    if dialect != "plain" and (own.text or _DESCRIPTION in _tags(picture, False)):
-        lost.append("description")
     if dialect == "plain" and not (is_at_home and own.has_geometry):
         present = {
             Kept.SPACING: picture.spacing,
@@ -190,7 +188,7 @@ def _write_picture(
     (_, axes, *_), order = _stored(picture, dialect)
     pixels = np.asarray(with_alpha(picture)[0]).transpose(order)
     options, found = _page_options(picture, axes), _tags(picture, with_exif)
-    caption = found.pop(_DESCRIPTION, [b""] * 4)[3].rstrip(b"\0") or source.dialect.text.encode()
+    found.pop(_DESCRIPTION, None)  # which the dialect takes
     options["extratags"] = list(found.values())
     is_paged = source.paged and dialect == "plain" and axes[0] == "Q"
     if dialect == "imagej":
@@ -198,7 +196,10 @@ def _write_picture(
     elif dialect == "plain":
         entries = source.dialect.entries if source.dialect.name == "shaped" else {}
         entries = ({"name": picture.name} if picture.name else {}) | entries
-        options |= {"description": caption or None, "metadata": entries | {"axes": axes[is_paged:]}}
+        options |= {
+            "description": exif.caption(picture.exif) or None,
+            "metadata": entries | {"axes": axes[is_paged:]},
+        }
     for part in pixels if is_paged else [pixels]:
         writer.write(part, **options | given)
         options["extratags"] = source.options.get("extratags")
