@@ -24,7 +24,7 @@ from pnpd_torch import PNPD, TV, DivergenceError, deblur, disk_psf, gaussian_psf
 from pnpd_torch.learning.random_psfs import FAMILIES, random_psf
 from training.scenes import fluorescence, stars
 
-PRIORS = ("tv", "learned", "deep")
+PRIORS = ("tv", "learned", "auto")
 SIZES, NOISES = (3, 9, 21, 41, 65), (0, 0.003, 0.01, 0.03, 0.1)
 
 

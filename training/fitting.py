@@ -32,6 +32,8 @@ class Course(NamedTuple):
     validation: list[Examples]
     is_fresh: bool
     """Whether the prior is untrained."""
+    rate: float
+    """It multiplies all learning rates."""
 
 
 def _optimizers(prior: nn.Module) -> list[torch.optim.Optimizer]:
@@ -76,7 +78,7 @@ def fit(prior: nn.Module, course: Course, checkpoint: Path) -> None:
         for network in networks[1:] if course.is_fresh else ():
             network.load_state_dict(networks[0].state_dict())
     optimizers, first, usual = _optimizers(prior), 0, 1.0
-    rates = [group["lr"] for each in optimizers for group in each.param_groups]
+    rates = [course.rate * group["lr"] for each in optimizers for group in each.param_groups]
     stateful = [prior, *optimizers]
     if checkpoint.exists():
         first, usual, states = torch.load(checkpoint)

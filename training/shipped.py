@@ -105,7 +105,7 @@ def train_prior(
     prior = (pretrained if arguments.warm else Pretrained)(name).prior
     if not arguments.warm:
         prior.network.calibrate(train.conditions)
-    course = Course(steps, train.draw, validation, is_fresh=not arguments.warm)
+    course = Course(steps, train.draw, validation, not arguments.warm, arguments.rate)
     fit(prior, course, arguments.work / f"{name}.checkpoint")
     return prior
 
@@ -125,6 +125,7 @@ def parse_options(parser: argparse.ArgumentParser) -> argparse.Namespace:
     parser.add_argument("--fraction", type=float, default=1, help="of the examples and the steps")
     parser.add_argument("--steps", type=int, help="in place of each model's own")
     parser.add_argument("--warm", action="store_true", help="go on from the shipped priors")
+    parser.add_argument("--rate", type=float, default=1, help="times the learning rates")
     arguments = parser.parse_args()
     for folder in (arguments.output, arguments.work):
         folder.mkdir(parents=True, exist_ok=True)

@@ -14,6 +14,7 @@ from pnpd_torch.iteration.state import Carried, Iterate, Settings
 from pnpd_torch.iteration.step import Parts
 from pnpd_torch.operators.clipped_blur import ClippedBlur
 from pnpd_torch.operators.data_term import DataTerm
+from pnpd_torch.operators.frame import extend
 from pnpd_torch.operators.masked_blur import MaskedBlur
 from pnpd_torch.operators.preconditioner import Preconditioner
 from pnpd_torch.priors.blocks import network_dtype, padded
@@ -25,6 +26,7 @@ from pnpd_torch.priors.unrolling import Prior, Run, Task
 from pnpd_torch.regularizers.tv import TV
 
 NETWORK_STEPS = 5
+_GREY_LAM = 0.7  # of the start, over the rule of thumb's
 
 # Under a PSF this wide the rim of an open frame is large, and slow to settle. It gets the middle
 # networks twice, and steps that complete the margin.
@@ -84,6 +86,28 @@ class NetworkProx(Prox):
         return Outcome.of(image[..., :height, :width], iterate, *features)
 
 
+def _warmed_up(task: Task, weight: float) -> Tensor:
+    """RGB warms up its brightness alone: its colour differences gain nothing by it."""
+    observed, psf, _, missing, *_ = observation = task.observation
+    assert isinstance(psf, Tensor)
+    if observed.shape[1] == 1 or psf.shape[1] > 1 or missing is not None:
+        return warm_up(task, weight)
+    brightness = observed.mean(dim=1, keepdim=True)
+    warm = warm_up(task._replace(observation=observation._replace(observed=brightness)), _GREY_LAM)
+    return extend(observed - brightness, warm.shape[2:]) + warm
+
+
+def _start(task: Task) -> Tensor:
+    # The conditions are those of the channels' mean, which has less noise than a channel.
+    lights, weight = task.lights, _GREY_LAM * (1 if task.observation.observed.shape[1] == 1 else 2)
+    if lights is None:
+        return _warmed_up(task, weight)
+    settled = settle(task, lights, weight)
+    if lights.present.all():
+        return settled
+    return select(lights.present, settled, _warmed_up(task, weight))
+
+
 def _order(psf: Tensor, is_open: bool) -> Sequence[int]:
     """Which network each iteration runs."""
     return _WIDE_ORDER if is_open and max(psf.shape[2:]) >= _WIDE else range(NETWORK_STEPS)
@@ -120,18 +144,8 @@ class DeepPrior(Prior):
             Guidance(*(t[:, n].to(like) for t in tables)) for n in range(NETWORK_STEPS)
         ]
 
-    def _start(self, task: Task) -> Tensor:
-        # The conditions are those of the channels' mean, which has less noise than a channel.
-        lights, weight = task.lights, 0.7 if task.observation.observed.shape[1] == 1 else 1.4
-        if lights is None:
-            return warm_up(task, weight)
-        settled = settle(task, lights, weight)
-        if lights.present.all():
-            return settled
-        return select(lights.present, settled, warm_up(task, weight))
-
     def forward(self, task: Task) -> Tensor:
-        start = self._start(task)
+        start = _start(task)
         columns, guidance = self._choices(task.conditions, start)
         _, psf, is_open, *_ = task.observation
         assert isinstance(psf, Tensor)

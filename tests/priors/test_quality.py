@@ -1,6 +1,6 @@
 """The shipped models, on pictures that they were not trained on."""
 
-from importlib import resources
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,6 +8,7 @@ import torch
 from scipy import ndimage
 from skimage import data
 
+import pnpd_torch
 from benchmarks.pictures import photograph, psnr
 from benchmarks.robustness import oddities, stripes
 from pnpd_torch import deblur, disk_psf, gaussian_psf, motion_psf, pretrained
@@ -24,13 +25,11 @@ def case(psf=MOTION, noise=0.01, scene=CAMERA):
     return photograph(scene, psf, noise, np.random.default_rng(0))
 
 
-def test_the_weights_are_under_4_mb_together_and_all_but_the_network_under_200_kb():
-    files = (resources.files("pnpd_torch.priors") / "weights").iterdir()
-    sizes = {file.name: len(file.read_bytes()) for file in files}
+def test_the_weights_are_under_4_mb_together_and_all_but_the_networks_under_200_kb():
+    files = Path(pnpd_torch.__file__).parent.rglob("*.safetensors")
+    sizes = {file.stem: file.stat().st_size for file in files}
     assert sum(sizes.values()) < 4_000_000
-    del sizes["deep.safetensors"]
-    assert len(sizes) == 3
-    assert sum(sizes.values()) < 200_000
+    assert sum(sizes[name] for name in ("estimator", "tv", "learned")) < 200_000
 
 
 @pytest.mark.parametrize("noise", [0.005, 0.02, 0.08])
@@ -86,6 +85,14 @@ def test_a_few_bright_stars_get_sharper(prior):
     sky[[20, 48, 70], [30, 48, 75]] += 5e4
     observed = ndimage.convolve(sky, psf) + np.random.default_rng(0).normal(0, 3, sky.shape)
     assert deblur(observed, psf, prior=prior).max() > 2 * observed.max()
+
+
+def test_a_wide_psf_gets_a_longer_run_which_progress_counts():
+    calls, psf = [], random_psf("shake", 31, np.random.default_rng(0)).numpy()
+    truth, observed = case(psf)
+    restored = deblur(observed, psf, progress=lambda *pair: calls.append(pair))
+    assert calls == [(n + 1, 9) for n in range(9)]
+    assert psnr(restored, truth) > psnr(deblur(observed, psf, prior="tv"), truth)
 
 
 def test_a_hot_pixel_does_not_smooth_the_rest_of_the_picture():

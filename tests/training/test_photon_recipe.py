@@ -24,9 +24,3 @@ def test_the_recipe_writes_trained_files_like_the_shipped_ones(tmp_path, monkeyp
         }
         assert all(torch.isfinite(tensor).all() for tensor in new.values())
         assert new["denoising.unet.tail.weight"].any()
-
-
-def test_all_shipped_weights_stay_under_four_megabytes():
-    files = list(shipped.WEIGHTS.parents[1].rglob("*.safetensors"))
-    assert len(files) >= 6
-    assert sum(file.stat().st_size for file in files) < 4e6

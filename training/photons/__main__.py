@@ -50,7 +50,9 @@ def train(dimensions: int, arguments: argparse.Namespace) -> PhotonPrior:
         if dimensions == 3:
             _from_pictures(prior, load_file(weights_file("photons2d", arguments.output)))
     steps = arguments.steps or max(round(STEPS[dimensions] * arguments.fraction), 1)
-    course = Course(steps, lambda _, rng: instruments.draw(batch, rng), validation, False)
+    course = Course(
+        steps, lambda _, rng: instruments.draw(batch, rng), validation, False, arguments.rate
+    )
     fit(prior, course, arguments.work / f"photons{dimensions}d.checkpoint")
     return prior
 
