@@ -3,11 +3,11 @@
 import math
 import numbers
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 
 from torch import Tensor
 
-from pnpd_torch.tracking import is_readable, may_have_overflowed
+from pnpd_torch.tracking import is_free, is_readable, may_have_overflowed
 
 
 def is_finite(tensor: Tensor) -> bool:
@@ -87,3 +87,12 @@ def check_finite(name: str, tensor: Tensor, fix: str, given: Tensor | None = Non
     if not has_overflowed(name, tensor if given is None else given):
         count = int((~tensor.isfinite()).sum())
         raise ValueError(f"{name} holds {count} NaN or infinite values; {fix}")
+
+
+def check_fixed_size(sizes: Iterable[int]) -> None:
+    """ONNX would drop the condition on the size, and give other results without a word."""
+    if any(map(is_free, sizes)):
+        raise ValueError(
+            "a shipped model is exported for one picture size; leave only the batch free, or "
+            "export a solver, which takes any size"
+        )

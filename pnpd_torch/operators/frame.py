@@ -1,6 +1,7 @@
 """The larger frame of the open boundary, and first guesses for what was not observed."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -32,12 +33,14 @@ def _free_frame(size: int, margin: int) -> int:
     while sizes[-1] < _LARGEST_FREE:
         sizes.append(fast_size(sizes[-1] + 1))
     spare = torch.tensor(sizes, device="cpu") - (size + margin)
-    extra = spare.where(spare >= 0, _LARGEST_FREE).amin(dim=0).item()
-    return size + margin + torch.sym_max(extra, 0)
+    extra: Any = spare.where(spare >= 0, _LARGEST_FREE).amin(dim=0)
+    # In a trace every size is a tensor.
+    return size + margin + (extra if torch.jit.is_tracing() else torch.sym_max(extra.item(), 0))
 
 
 def _frame(size: int, margin: int) -> int:
-    return _free_frame(size, margin) if is_free(size + margin) else fast_size(size + margin)
+    free = torch.jit.is_tracing() or is_free(size + margin)
+    return _free_frame(size, margin) if free else fast_size(size + margin)
 
 
 def open_frame(shape: Sequence[int], psf_shape: Sequence[int]) -> tuple[int, ...]:

@@ -75,7 +75,7 @@ class OperatorTerm(DataTerm):
 
     def _check_transpose(self, backprojected: Tensor) -> None:
         observed = self.observed
-        if backprojected.ndim not in (4, 5) or len(backprojected) != len(observed):
+        if backprojected.ndim not in (4, 5) or backprojected.shape[0] != observed.shape[0]:
             raise ValueError(
                 f"the operator's adjoint maps observed {tuple(observed.shape)} to "
                 f"{tuple(backprojected.shape)}; it must map (B, C, ...) to (B, C, H, W) or "
@@ -118,7 +118,7 @@ class OperatorTerm(DataTerm):
         if preconditioner.is_identity():
             return target
         # The spectrum of P lies between p(0) and p(‖A‖²).
-        top = target.new_ones(len(target)) * self._norm_squared
+        top = target.new_ones(target.shape[0]) * self._norm_squared
         bounds = preconditioner.eigenvalues(0 * top), preconditioner.eigenvalues(top)
         limits = self.operator.cg_iterations, self.operator.cg_tolerance
         return System(partial(preconditioner.apply, normal), bounds, *limits).solve(target)

@@ -19,7 +19,8 @@ class MaskedBlur(Blur):
     frame.
     """
 
-    _rounds = 0
+    rounds = 0
+    """Of completing b in each step; see `completing`."""
 
     def __init__(
         self,
@@ -59,15 +60,15 @@ class MaskedBlur(Blur):
         Taken from Aū, it holds the rim back where it was. Each round costs two FFT pairs.
         """
         other = copy.copy(self)
-        other._rounds = rounds
+        other.rounds = rounds
         return other
 
     def descend(self, image: Tensor, alpha: Scalar, preconditioner: Preconditioner) -> Tensor:
-        if not self._rounds:
+        if not self.rounds:
             return super().descend(image, alpha, preconditioner)
         blurred = self.filters.blur(image)
         residual = previous = self.misfit(blurred)
-        for _ in range(self._rounds):
+        for _ in range(self.rounds):
             change = self.filters.blur(self.filters.correction(residual, 1.0, preconditioner))
             completed = self.misfit(blurred + change) - change
             residual, previous = completed.lerp(previous, -0.5), completed  # with inertia

@@ -59,6 +59,8 @@ def _tensors(*given: tuple[str, Any]) -> list[Tensor]:
 
 def _ends(name: str, value: Scalar) -> list[float]:
     """The least and the largest of the numbers, which must be positive."""
+    if isinstance(value, Tensor) and value.is_meta:
+        raise ValueError(f"{name} is on the meta device, so it cannot set the size; give a size")
     ends = value.detach().flatten().aminmax(dim=0) if isinstance(value, Tensor) else [value] * 2
     return [check_number(name, end) for end in ends]
 
@@ -165,7 +167,8 @@ def disk_psf(radius: Scalar, size: int | None = None) -> Tensor:
     """The disk of a defocused lens, whose edge fades over one pixel."""
     (edge,) = _tensors(("radius", radius))
     offsets = _offsets("radius", radius, size, 1, edge)
-    return _normalised(_clamped(edge + 0.5 - torch.hypot(offsets[:, None], offsets), 0, 1, offsets))
+    distances = (offsets[:, None] ** 2 + offsets**2).sqrt()
+    return _normalised(_clamped(edge + 0.5 - distances, 0, 1, offsets))
 
 
 def motion_psf(length: Scalar, angle: Scalar = 0.0, size: int | None = None) -> Tensor:

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from pnpd_torch.tracking import is_exporting
+
 
 @cache
 def has_bfloat16() -> bool:
@@ -15,7 +17,8 @@ def has_bfloat16() -> bool:
 
 
 def network_dtype(image: Tensor) -> torch.dtype:
-    fast = image.is_cpu and image.dtype == torch.float32 and has_bfloat16()
+    # A program may run on any processor.
+    fast = image.is_cpu and image.dtype == torch.float32 and not is_exporting() and has_bfloat16()
     return torch.bfloat16 if fast else image.dtype
 
 

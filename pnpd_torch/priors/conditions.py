@@ -6,8 +6,14 @@ import torch
 from torch import Tensor
 
 from pnpd_torch.priors.features import PSF_FEATURES
+from pnpd_torch.tracking import is_exporting
 
 CONDITIONS = 6 + PSF_FEATURES
+
+
+def hypot(first: Tensor, second: Tensor) -> Tensor:
+    """ONNX has no such operator."""
+    return (first**2 + second**2).sqrt() if is_exporting() else torch.hypot(first, second)
 
 
 def conditions(levels: Tensor, psf_features: Tensor) -> Tensor:
@@ -33,7 +39,7 @@ class Rule(NamedTuple):
     def of_thumb(cls, conditions: Tensor) -> "Rule":
         """λ grows a little faster than the noise, and with the share of it that the PSF passes."""
         noise, misfit, _, gradient, power = conditions[..., :5].exp().unbind(-1)
-        error = torch.hypot(noise, 0.2 * misfit).clamp(1e-3, 1e2)
+        error = hypot(noise, 0.2 * misfit).clamp(1e-3, 1e2)
         lam = 0.8 * gradient * error**1.35 * power**0.4
         return cls(lam, 0.25 * error * (50 * power) ** 0.2, power)
 

@@ -18,12 +18,13 @@ from pnpd_torch.operators.frame import extend
 from pnpd_torch.operators.masked_blur import MaskedBlur
 from pnpd_torch.operators.preconditioner import Preconditioner
 from pnpd_torch.priors.blocks import network_dtype, padded
-from pnpd_torch.priors.conditions import CONDITIONS, Rule
+from pnpd_torch.priors.conditions import CONDITIONS, Rule, hypot
 from pnpd_torch.priors.denoising import CUES, Denoising, Guidance
 from pnpd_torch.priors.perceptron import Perceptron
 from pnpd_torch.priors.settling import settle, warm_up
 from pnpd_torch.priors.unrolling import Prior, Run, Task
 from pnpd_torch.regularizers.tv import TV
+from pnpd_torch.tracking import is_readable
 
 NETWORK_STEPS = 5
 _GREY_LAM = 0.7  # of the start, over the rule of thumb's
@@ -36,7 +37,7 @@ _WIDE, _WIDE_ORDER, _WIDE_ROUNDS = 29, (0, 1, 2, 3, 1, 2, 3, 4), 2
 def usual_error(conditions: Tensor) -> Tensor:
     """About the error that is left in a restored picture of variance 1."""
     noise, misfit, _, gradient = conditions[..., :4].exp().unbind(-1)
-    return gradient * torch.hypot(noise, 0.3 * misfit).clamp(min=0.005).sqrt()
+    return gradient * hypot(noise, 0.3 * misfit).clamp(min=0.005).sqrt()
 
 
 def _doubts(data: DataTerm) -> Tensor:
@@ -103,7 +104,7 @@ def _start(task: Task) -> Tensor:
     if lights is None:
         return _warmed_up(task, weight)
     settled = settle(task, lights, weight)
-    if lights.present.all():
+    if is_readable(lights.present) and lights.present.all():
         return settled
     return select(lights.present, settled, _warmed_up(task, weight))
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from pnpd_torch.operators.frame import centred_window
+from pnpd_torch.operators.psf_axes import doubt_a_piece
 from pnpd_torch.priors.clipping import find_levels
 from pnpd_torch.priors.conditions import conditions
 from pnpd_torch.priors.deep import DeepPrior
@@ -20,7 +21,7 @@ from pnpd_torch.regularizers.filters import FilterBank
 from pnpd_torch.solvers.driver import Tick
 from pnpd_torch.solvers.problem import Clipping, Observation, observe
 from pnpd_torch.tracking import is_readable
-from pnpd_torch.validation import check_choice, check_number
+from pnpd_torch.validation import check_choice, check_fixed_size, check_number
 
 NAMES = ("tv", "learned", "deep")
 
@@ -41,24 +42,28 @@ class Pretrained(nn.Module):
     def extra_repr(self) -> str:
         return f"{self.name!r}, boundary={self.boundary!r}"
 
-    def measure(self, patches: Tensor, psf: Tensor, missing: Tensor | None) -> Statistics:
-        """Of one picture, from (N, C, H, W) patches. The deep prior reads RGB's brightness."""
+    def measure(
+        self, patches: Tensor, psf: Tensor, missing: Tensor | None, each: bool = False
+    ) -> Statistics:
+        """Of one picture's (N, C, H, W) patches, or of `each`. "deep" reads RGB's brightness."""
         if self.name == "deep" and patches.shape[1] == 3:
             missing = None if missing is None else missing.any(dim=1, keepdim=True)
-            if missing is None or not missing.all():
-                brightness = self.estimator.measure(patches.mean(dim=1, keepdim=True), psf, missing)
-                return brightness._replace(lowest=patches.detach().amin(), averaged=3)
-        return self.estimator.measure(patches, psf, missing)
+            if missing is None or each or not missing.all():
+                grey = self.estimator.measure(patches.mean(dim=1, keepdim=True), psf, missing, each)
+                lowest = patches.detach().flatten(int(each)).amin(-1)
+                return grey._replace(lowest=lowest, averaged=3)
+        return self.estimator.measure(patches, psf, missing, each)
 
     def read(
         self, statistics: Statistics, psf: Tensor, noise: float | None, strength: float
     ) -> Reading:
-        """For one picture, as a batch of one."""
+        """For a batch; or for one picture, as a batch of one."""
         levels = statistics.assuming(noise, strength)
-        features = psf_features(psf.to(levels))
+        each = levels.ndim > 1
+        features = psf_features(psf.to(levels), each)
         floor = statistics.lowest.clamp(max=0)
         parts = conditions(levels, features), statistics.offset, statistics.scale, floor
-        return Reading(*(part[None] for part in parts))
+        return Reading(*(part if each else part[None] for part in parts))
 
     def find_levels(
         self, patches: Tensor, psf: Tensor, missing: Tensor | None
@@ -118,16 +123,19 @@ class Pretrained(nn.Module):
         pictures, kernels = observation.observed, _normalised(observation.operator)
         if self.estimator.network.centre.dtype.itemsize < 4:
             raise TypeError("the layer's FFTs need float32; keep it so, and narrow its input alone")
-        own_kernels = kernels.expand(len(pictures), -1, -1, -1).split(1)
+        check_fixed_size(pictures.shape[1:])
+        if getattr(self, "_is_replica", False):
+            doubt_a_piece(psf)
+        own, gaps = kernels.expand(pictures.shape[0], -1, -1, -1), observation.missing
+        # A loop would fix the batch of a program.
+        together = not is_readable(pictures)
         readings, levels = [], []
         with torch.autocast("cpu" if pictures.is_meta else pictures.device.type, enabled=False):
-            for n, (picture, kernel) in enumerate(zip(pictures.split(1), own_kernels, strict=True)):
-                gap = None if observation.missing is None else observation.missing[n : n + 1]
-                readings.append(
-                    self.read(self.measure(picture, kernel, gap), kernel, noise, strength)
-                )
-                if automatic and is_readable(pictures):
-                    levels.append(self.find_levels(picture, kernel, gap))
+            for n in [slice(None)] if together else [slice(n, n + 1) for n in range(len(own))]:
+                part = pictures[n], own[n], None if gaps is None else gaps[n]
+                readings.append(self.read(self.measure(*part, together), own[n], noise, strength))
+                if automatic and not together:
+                    levels.append(self.find_levels(*part))
         observation = observation._replace(operator=kernels)
         if any(math.isfinite(level) for pair in levels for level in pair):
             black, white = pictures.new_tensor(levels).unbind(1)
@@ -146,6 +154,6 @@ def _normalised(psf: object) -> Tensor:
             "other operators use a solver such as PNPD"
         )
     total = psf.sum(dim=(2, 3), keepdim=True)
-    if is_readable(total) and not (total > 0).all():
+    if is_readable(total) and (total <= 0).any():
         raise ValueError("psf sums to zero or less; give the picture of a bright point on black")
     return psf / total

@@ -12,6 +12,7 @@ from pnpd_torch.priors.conditions import Rule
 from pnpd_torch.priors.unrolling import Lights, Run, Task
 from pnpd_torch.regularizers.tv import TV
 from pnpd_torch.solvers.problem import Observation
+from pnpd_torch.tracking import is_readable
 
 _WARM_UP = 8
 _ALMOST_ALL = 0.9
@@ -42,7 +43,7 @@ def find_lights(observation: Observation, floor: Tensor) -> Lights | None:
     if observation.levels is None:
         return None
     present = solid_count(observation.observed >= _white(observation)) >= 4
-    if not present.any():
+    if is_readable(present) and not present.any():
         return None
     assert isinstance(observation.operator, Tensor)
     return Lights(
@@ -80,7 +81,7 @@ def _plain_tv(task: Task, nu: Tensor, alpha: Tensor | float, count: int, weight:
     gamma = nu.new_tensor([nesterov_weights(count)]).clamp(max=_MOST_GAMMA)
     lam = weight * Rule.of_thumb(task.conditions[:, None]).lam(nu)
     values = {"lam": lam, "nu": nu, "alpha": alpha, "beta": 0.99 / 8, "gamma": gamma}
-    ones = nu.new_ones(len(nu), count)
+    ones = nu.new_ones(nu.shape[0], count)
     return Run.of(task, {name: ones * v for name, v in values.items()}, TV(coupled=True), 3)
 
 

@@ -39,10 +39,10 @@ class Statistics(NamedTuple):
 
     def assuming(self, noise: float | None, strength: float) -> Tensor:
         """The levels with a given `noise`, and with both errors times `strength`."""
-        own, misfit, *rest = self.levels.unbind()
+        own, misfit, *rest = self.levels.unbind(-1)
         if noise is not None:
             own = (noise / self.averaged**0.5 / self.scale).clamp(min=1e-12).log().to(own)
-        return torch.stack([own + math.log(strength), misfit + math.log(strength), *rest])
+        return torch.stack([own + math.log(strength), misfit + math.log(strength), *rest], dim=-1)
 
 
 class Estimator(nn.Module):
@@ -61,17 +61,24 @@ class Estimator(nn.Module):
         plain_noise, outputs = features[..., :1], self.network(features)
         return torch.cat([outputs[..., :1] + plain_noise, outputs[..., 1:], -outputs[..., :1]], -1)
 
-    def measure(self, patches: Tensor, psf: Tensor, missing: Tensor | None) -> Statistics:
-        """Of one picture, from (N, C, *spatial) patches of it and a PSF of sum 1."""
+    def measure(
+        self, patches: Tensor, psf: Tensor, missing: Tensor | None, each: bool = False
+    ) -> Statistics:
+        """Of one picture, from (N, C, *spatial) patches and a PSF of sum 1; or of `each` patch."""
         if missing is not None:
             missing = missing.expand_as(patches)
             seen = ~missing.flatten(1).all(dim=1)
-            patches = fill(patches, missing)[seen] if seen.any() else torch.zeros_like(patches)
-        features, offset, scale = standard_features(patches, psf, self.network.centre)
-        return Statistics(self(features), offset, scale, patches.detach().amin())
+            patches = fill(patches, missing)  # zeros where nothing was seen
+            patches = patches[seen] if not each and seen.any() else patches
+        features, offset, scale = standard_features(patches, psf, self.network.centre, each)
+        return Statistics(
+            self(features), offset, scale, patches.detach().flatten(int(each)).amin(-1)
+        )
 
 
-def standard_features(patches: Tensor, psf: Tensor, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def standard_features(
+    patches: Tensor, psf: Tensor, like: Tensor, each: bool = False
+) -> tuple[Tensor, Tensor, Tensor]:
     """The features of (N, C, *spatial) patches, and the offset and the scale taken out for them.
 
     The features have the dtype and the device of `like`.
@@ -80,12 +87,14 @@ def standard_features(patches: Tensor, psf: Tensor, like: Tensor) -> tuple[Tenso
         # A volume's planes hold mostly what varies slowly with depth, so they look blurred by the
         # PSF's sum over the depth.
         psf = psf.sum(dim=2)
-    pieces = segments(patches.reshape(-1, *patches.shape[-2:]))
+    pieces = segments(patches.flatten(int(each), -3))
     # Squares of very small or very large intensities would leave the range of float32.
-    peak = pieces.detach().abs().amax()
+    axes = (-3, -2, -1)
+    peak = pieces.detach().abs().amax(axes, keepdim=True)
     peak = peak.where(peak > 0, 1)
     pieces = without_hot_pixels(pieces / peak)
-    offset = pieces.mean()
+    offset = pieces.mean(axes, keepdim=True)
     pieces = pieces - offset
-    scale = pieces.square().mean().clamp(min=_LEAST_SCALE**2).sqrt()
-    return picture_features((pieces / scale).to(like), psf.to(like)), offset * peak, scale * peak
+    scale = pieces.square().mean(axes, keepdim=True).clamp(min=_LEAST_SCALE**2).sqrt()
+    features = picture_features((pieces / scale).to(like), psf.to(like))
+    return features, (offset * peak).squeeze(axes), (scale * peak).squeeze(axes)

@@ -30,7 +30,7 @@ class Denoiser(Regularizer):
     def prox(self, image: Tensor, weight: Scalar) -> Tensor:
         arguments = [image]
         if self.takes_sigma:
-            variance = (weight * image.new_ones(len(image), *[1] * (image.ndim - 1))).flatten()
+            variance = (weight * image.new_ones(image.shape[0], *[1] * (image.ndim - 1))).flatten()
             # The floor keeps the root's gradient finite at λ = 0.
             arguments.append(variance.clamp(min=torch.finfo(image.dtype).tiny).sqrt())
         # The solver widens a half-precision image, which a half-precision network would refuse.

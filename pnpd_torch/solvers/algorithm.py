@@ -8,6 +8,7 @@ import torch
 from pnpd_torch.batches import inner_products
 from pnpd_torch.iteration.state import Iterate, Settings
 from pnpd_torch.iteration.step import Parts, step
+from pnpd_torch.tracking import is_exporting
 from pnpd_torch.validation import check_number
 
 
@@ -32,6 +33,12 @@ class Backtracking:
 
     def step(self, iterate: Iterate, settings: Settings, parts: Parts) -> Iterate:
         data, lipschitz = parts.data, iterate.lipschitz
+        # The compiler breaks its graph here, but a program would keep the example's steps.
+        if lipschitz.is_meta or is_exporting():
+            raise ValueError(
+                "backtracking branches on values, so it can be neither exported nor run on the "
+                "meta device; leave it out"
+            )
         lipschitz = lipschitz.where(lipschitz > 0, self.lipschitz)
         extrapolated = parts.extrapolate(iterate, settings)
         while True:

@@ -71,8 +71,8 @@ def choose_parts(
         and not needs_gradient(observation.operator)
     ):
         filters = _where_it_serves(FusedFilters if may.untracked else RecordedFilters)
-    elif not may.eager and is_exporting() and torch.onnx.is_in_onnx_export():
-        filters = MatrixFilters
+    elif not may.eager:
+        filters = _plain_filters()
     data = _data_term(observation, filters)
     inertia = InPlaceInertia if may.in_place else EagerInertia if may.eager else Inertia
     parts = Parts(inertia(algorithm.safeguarded), data, _prox(algorithm, regularizers, data, may))
@@ -128,7 +128,7 @@ def choose_filters(observed: Tensor, psf: Tensor, inputs: Sequence[object]) -> M
     """For a data term that is built elsewhere. `inputs` are all else that its run computes from."""
     inputs = observed, psf, *inputs
     if not (observed.is_cpu and is_eager(observed.new_empty(0), *inputs)) or needs_gradient(psf):
-        return Filters
+        return _plain_filters()
     if not _kernels_work(observed.dtype, False, False):
         return Filters
     return _where_it_serves(RecordedFilters if needs_gradient(*inputs) else FusedFilters)
@@ -158,6 +158,10 @@ def _kernels_work(dtype: torch.dtype, backward: bool, required: bool) -> bool:
     from pnpd_torch.fused import for_compiler
 
     return for_compiler.kernels_work(dtype, backward, required)
+
+
+def _plain_filters() -> MakeFilters:
+    return MatrixFilters if is_exporting() and torch.onnx.is_in_onnx_export() else Filters
 
 
 def _where_it_serves(twin: MakeFilters) -> MakeFilters:

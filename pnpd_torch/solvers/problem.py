@@ -90,12 +90,15 @@ def _check_level(level: object, default: float, batch: int) -> Scalar:
     return float(level)
 
 
-def check_clipping(clipping: object, batch: int = 1) -> tuple[Scalar, Scalar]:
+def check_clipping(
+    clipping: object, batch: int = 1, device: torch.device | None = None
+) -> tuple[Scalar, Scalar]:
     """Black and white. A level that is not given is infinite."""
     low, high = None, clipping
     if isinstance(clipping, tuple | list) and len(clipping) == 2:
         low, high = clipping
-    black, white = _check_level(low, -math.inf, batch), _check_level(high, math.inf, batch)
+    levels = _check_level(low, -math.inf, batch), _check_level(high, math.inf, batch)
+    black, white = (each.to(device) if isinstance(each, Tensor) else each for each in levels)
     ordered = black < white
     if ordered is False or (ordered is not True and is_readable(ordered) and not ordered.all()):
         raise ValueError(f"clipping must have its black level below its white, not {clipping!r}")
@@ -143,7 +146,9 @@ def observe(
     photons = None if likelihood is None else check_likelihood(likelihood, observed, psf)
     batched = (None,) * (psf.ndim - observed.ndim)
     observed, missing = observed[batched], None if missing is None else missing[batched]
-    levels = None if clipping is None else check_clipping(clipping, observed.shape[0])
+    levels = (
+        None if clipping is None else check_clipping(clipping, observed.shape[0], observed.device)
+    )
     is_open, weights = boundary == "open", None if weights is None else weights[batched]
     return Observation(
         observed, psf, is_open, missing, levels, len(batched), dtype, weights, photons

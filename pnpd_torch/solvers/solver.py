@@ -273,6 +273,8 @@ class Solver(nn.Module):
             raise TypeError(f"state must be what run() returned, not {type(state).__name__}")
         # The state outlives the call, and the caller may fill `observed` anew.
         observed = check_tensor("observed", observed).clone()
+        if tolerance is not None and observed.is_meta:
+            raise ValueError("tolerance needs values, which the meta device lacks; leave it out")
         if state is not None and options.get("start") is not None:
             raise ValueError("state and start both say where to begin; leave out one of them")
         resumed = state.snapshot.iterate.tensors() if state else ()

@@ -123,6 +123,10 @@ class LearnedValues(Values):
         return values.tolist() if values.is_cpu and is_untracked(values) else values.unbind()
 
     def read(self) -> Tensor:
+        if self.offset.is_meta:
+            raise ValueError(
+                "the solver is on the meta device, so it has no schedule; load its weights"
+            )
         return self._values(self.offset.detach().cpu().double())
 
 

@@ -46,7 +46,7 @@ def train(dimensions: int, arguments: argparse.Namespace) -> PhotonPrior:
         prior.load_state_dict(load_file(weights_file(f"photons{dimensions}d", arguments.output)))
     else:
         psfs = (torch.tensor(psf)[None, None] for group in instruments.psfs for psf in group)
-        prior.network.calibrate(torch.stack([conditions(psf) for psf in psfs]))
+        prior.network.calibrate(torch.cat([conditions(psf) for psf in psfs]))
         if dimensions == 3:
             _from_pictures(prior, load_file(weights_file("photons2d", arguments.output)))
     steps = arguments.steps or max(round(STEPS[dimensions] * arguments.fraction), 1)

@@ -98,4 +98,4 @@ class Calibration(NamedTuple):
 def stacked(calibrations: list[Calibration], like: Tensor) -> tuple[Tensor, ...]:
     """Each field, shaped to go with a batch."""
     table = torch.tensor(calibrations, dtype=like.dtype, device=like.device)
-    return table.T.reshape(-1, len(table), *[1] * (like.ndim - 1)).unbind()
+    return table.expand(like.shape[0], -1).T[..., *[None] * (like.ndim - 1)].unbind()

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from pnpd_torch.operators.psf_axes import doubt_a_piece
 from pnpd_torch.priors.clipping import piles
 from pnpd_torch.priors.photons.calibration import Calibration, Detector
 from pnpd_torch.priors.photons.counting import restore_counts
@@ -15,7 +16,7 @@ from pnpd_torch.priors.reading import by_channel
 from pnpd_torch.solvers.driver import Tick
 from pnpd_torch.solvers.problem import Clipping, observe
 from pnpd_torch.tracking import is_readable
-from pnpd_torch.validation import check_choice, check_number
+from pnpd_torch.validation import check_choice, check_fixed_size, check_number
 
 
 class PhotonLayer(nn.Module):
@@ -65,6 +66,9 @@ class PhotonLayer(nn.Module):
             )
         if self.pictures.network.centre.dtype.itemsize < 4:
             raise TypeError("the layer's FFTs need float32; keep it so, and narrow its input alone")
+        check_fixed_size(whole.observed.shape[1:])
+        if getattr(self, "_is_replica", False):
+            doubt_a_piece(psf)
         apart = by_channel(whole)
         pictures = apart.observed.detach()
         if is_readable(pictures):

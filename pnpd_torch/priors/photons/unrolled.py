@@ -13,9 +13,9 @@ STEPS = 8
 
 
 def conditions(psf: Tensor) -> Tensor:
-    """Of one PSF: its features, and how wide it is across the planes."""
-    across = psf_power(psf.sum(dim=2) if psf.ndim == 5 else psf, 64).mean().log()
-    return torch.cat([psf_features(psf), across[None]])
+    """Of each PSF: its features, and how wide it is across the planes."""
+    across = psf_power(psf.sum(dim=2) if psf.ndim == 5 else psf, 64, each=True).mean((1, 2)).log()
+    return torch.cat([psf_features(psf, each=True), across[:, None]], dim=1)
 
 
 class PhotonPrior(nn.Module):
@@ -30,19 +30,19 @@ class PhotonPrior(nn.Module):
 
     def _choices(self, psf: Tensor, floor: Tensor) -> tuple[Tensor, Tensor, list[Guidance]]:
         """ν and γ as (B, STEPS), and each iteration's guidance."""
-        kernels = psf.to(self.network.centre).split(1)
-        outputs = self.network(torch.stack([conditions(each) for each in kernels]))
+        kernels = psf.to(self.network.centre)
+        outputs = self.network(conditions(kernels))
         outputs, cues = outputs.tensor_split([4 * (STEPS + 1)], dim=-1)
         outputs = outputs.unflatten(-1, (4, -1))
         nu, gamma, unit, blend = (outputs[..., :1] + outputs[..., 1:]).clamp(-6, 6).unbind(-2)
         nu = 0.03 * nu.exp()
         side = 64 if psf.ndim == 4 else 24
-        power = torch.stack([psf_power(each, side).flatten() for each in kernels])[:, None]
+        power = psf_power(kernels, side, each=True).flatten(1)[:, None]
         plain_noise = power.mean(dim=2).sqrt().expand_as(nu) / 2
         sharp_noise = (1 + nu) * (power / (power + nu[..., None]) ** 2).mean(dim=2).sqrt() / 2
         tables = nu, gamma.sigmoid(), 0.2 * unit.exp(), plain_noise, sharp_noise, 0.3 + blend / 4
         nu, gamma, *rest = (
-            each.to(floor).expand(len(floor), *each.shape[1:])
+            each.to(floor).expand(floor.shape[0], *each.shape[1:])
             for each in (*tables, cues.unflatten(-1, (STEPS, -1)))
         )
         return nu, gamma, [Guidance(floor, *(each[:, n] for each in rest)) for n in range(STEPS)]

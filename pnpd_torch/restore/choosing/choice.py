@@ -87,7 +87,7 @@ def _solver_plan(
 ) -> SolverPlan:
     if not isinstance(request.model, Solver):
         return _fixed_plan(request, patches, missing, psf, unit)
-    solver = copy.deepcopy(request.model).eval()
+    solver = copy.deepcopy(request.model).to(patches.device).eval()
     solver.boundary = request.boundary
     summary = f"the given {type(solver).__name__} model, {solver.iterations} iterations"
     return SolverPlan(solver, psf, unit, f"{summary}, {request.boundary} boundary")
