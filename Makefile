@@ -1,13 +1,20 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test test-export test-lowest lint benchmark
 
 demo: .venv/installed
 	$(BIN)/pnpd demo
 
 test: .venv/installed-dev
 	$(BIN)/python -m pytest -n 2 --dist worksteal
+
+test-export: .venv/installed-dev
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m slow
+
+# The tests with every dependency at its lower bound. Those have wheels for Python 3.11 and 3.12.
+test-lowest: .venv-lowest/installed
+	.venv-lowest/bin/python -m pytest -n 2 --dist worksteal $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -28,3 +35,9 @@ $(BIN)/python:
 .venv/installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --editable ".[dev]"
 	touch .venv/installed $@
+
+.venv-lowest/installed: pyproject.toml .ci/lowest.py
+	$(PYTHON) -m venv --clear .venv-lowest
+	$(PYTHON) .ci/lowest.py > .venv-lowest/bounds.txt
+	.venv-lowest/bin/python -m pip install --constraint .venv-lowest/bounds.txt --editable ".[dev]"
+	touch $@
