@@ -11,6 +11,7 @@ NAMES = (
     "one_call",
     "inner_iterations",
     "training_step",
+    "implicit",
     "learning",
     "quality",
     "blind",

@@ -36,6 +36,8 @@ class _Ledger(TorchDispatchMode):
             if isinstance(each, Tensor):
                 storage = each.untyped_storage()
                 self.sizes[StorageWeakRef(storage)] = storage.nbytes()
+        if operator is torch.ops.aten.linalg_solve_triangular.default:
+            self.count()  # the end of a cycle of GMRES, inside one node of the backward pass
         return result
 
     def count(self, *_: object) -> None:
