@@ -9,7 +9,7 @@ _MOST_BYTES = 2**20
 
 
 def _config(name: str) -> str:
-    """The parser reads only plain UTF-8 from a file, but takes the text in the place of a name."""
+    """The parser reads a file in the locale's encoding, but also takes the text for its name."""
     try:
         if not Path(name).is_file():
             return name
@@ -24,7 +24,7 @@ def _config(name: str) -> str:
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise ValueError(f"{name}: line {line} is not Unicode; save the file as UTF-8") from None
-    return name if encoding == "utf-8" else text
+    return name if encoding == "utf-8" and data.isascii() else text
 
 
 def _with_configs(argv: list[str]) -> list[str]:

@@ -15,6 +15,7 @@ from astropy.io import fits
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from ome_zarr_models import v05
+from ome_zarr_models.v05.bioformats2raw import BioFormats2Raw
 from PIL import Image
 
 from pnpd_torch.files.images import check_fit, read_images, write_images
@@ -62,8 +63,7 @@ def validate(path):
         with fits.open(path) as units:
             units.verify("exception")
     elif path.suffix == ".zarr" and isinstance(node := zarr.open(path, mode="r"), zarr.Group):
-        for image in [group for _, group in node.groups()] or [node]:
-            v05.Image.from_zarr(image)
+        (v05.Image if "multiscales" in node.attrs["ome"] else BioFormats2Raw).from_zarr(node)
     elif path.suffix == ".mrc":
         assert mrcfile.validate(path, report := io.StringIO()), report.getvalue()
     elif path.suffix in FLAT:
