@@ -27,7 +27,9 @@ from training.muon import Muon
 from training.scenes import Scenes
 
 WEIGHTS = Path(blind.__file__).with_name("network.safetensors")
-_SEARCHES = 24
+_SEARCHES = 32
+_PIXELS, _MOST_PICTURES = 56_000, 7  # of a batch
+_WIDEST = 288  # the photographs are no larger
 
 
 def _losses(result: Round, psf: Tensor, truth: Truth, sharp: Tensor, side: int) -> Tensor:
@@ -42,38 +44,42 @@ def _losses(result: Round, psf: Tensor, truth: Truth, sharp: Tensor, side: int) 
     return torch.stack([(distance + 0.1).log().mean(), (error + 1e-3).log().mean(), judged])
 
 
-def _wrong_turn(psf: Tensor, rng: np.random.Generator) -> Tensor:
-    """For the first of a batch. The search must find its way back, and the judge must notice."""
+def _diverted(psf: Tensor, truth: Tensor, rng: np.random.Generator) -> Tensor:
+    """At times a wrong turn, which the judge must notice and the search must undo.
+
+    At times the truth: a search that is lost teaches little about the last steps.
+    """
     kind, size = rng.random(), psf.shape[-1]
-    if kind < 0.25:
-        return supports.zoomed(psf[:1], rng.uniform(1.1, 1.6), size)[0]
-    if kind < 0.4:
-        return supports.point(size, psf)[0]
-    streak = random_psf("shake", size, rng).to(psf)
-    return psf[0].lerp(psf[1] if kind < 0.6 else streak, min(rng.uniform(0.15, 1.3), 1))
+    if kind < 0.03:
+        return supports.zoomed(psf, rng.uniform(1.1, 1.6), size)
+    if kind < 0.06:
+        return supports.point(size, psf)
+    if kind < 0.14:
+        return psf.lerp(random_psf("shake", size, rng).to(psf), min(rng.uniform(0.15, 1.3), 1))
+    return truth if kind < 0.26 else psf
 
 
 def search(network: Network, scenes: Scenes, rng: np.random.Generator) -> Iterator[Tensor]:
-    """The losses of each round."""
-    extent = log_uniform(6, 52, rng)
-    count = 6 if extent < 20 else 4
-    blurs = [Blur.draw(extent * rng.uniform(0.6, 1), rng) for _ in range(count)]
+    """The losses of each round. The batch shrinks as its pictures grow."""
+    extent, lengths = log_uniform(7, 44, rng), rng.uniform(4.5, 9)
+    blurs = [Blur.draw(extent * rng.uniform(0.7, 1), rng) for _ in range(_MOST_PICTURES)]
     lights = [lit(crisp_scene(scenes, rng), rng) for _ in blurs]
     zooms = [1 if rng.random() < 0.5 else rng.uniform(0.6, 1) for _ in blurs]
-    coarsest = max(round(2 * math.log2(extent / log_uniform(2, 12, rng))), 0)
-    psf = supports.point(11, torch.zeros(count))
+    coarsest = max(round(2 * math.log2(extent / log_uniform(2.5, 13, rng))), 0)
+    psf = supports.point(11, torch.zeros(len(blurs)))
     for level in range(coarsest, -1, -1):
         scale, zoom = 2 ** (-level / 2), 1 if level == coarsest else 2**0.5
+        # With much less of a picture than a photograph has, it learns to guess and not to look.
+        side = int(40 + lengths * extent * scale)
+        count = min(max(round(_PIXELS / side**2), 1), len(blurs))
+        blurs, lights, zooms = blurs[:count], lights[:count], zooms[:count]
         # One stray estimate must not make the whole batch slow.
-        most = max(int(0.6 * extent * scale) * 2 + 7, supports.LEAST_SIZE)
-        psf = supports.without_specks(psf)
+        most = max(int(0.7 * extent * scale) * 2 + 7, 15)
+        psf = supports.without_specks(psf[:count])
         size = min(supports.roomy_size(psf, zoom), most) // 4 * 4 + 3
-        psf = supports.zoomed(psf, zoom, size)
-        if rng.random() < 0.4:
-            psf[0] = _wrong_turn(psf, rng)
-        if rng.random() < 0.5:  # a search that is lost teaches little about the last steps
-            psf[-1] = blurs[-1].sampled(scale, size)
-        side = fast_size(int(50 + 2.4 * size)) - size - 5
+        starts = zip(supports.zoomed(psf, zoom, size).split(1), blurs, strict=True)
+        psf = torch.cat([_diverted(own, blur.sampled(scale, size), rng) for own, blur in starts])
+        side = min(fast_size(side + size), _WIDEST) - size - 5
         frame = open_frame((side, side), (size, size))
         quiet = 1.0 if level == 0 or rng.random() < 0.2 else scale * 0.8
         views = [
@@ -83,7 +89,7 @@ def search(network: Network, scenes: Scenes, rng: np.random.Generator) -> Iterat
         pairs = [photograph(*each, side, quiet, rng) for each in views]
         pictures, sharp = (torch.stack(each) for each in zip(*pairs, strict=True))
         view, truth, start = View.of(pictures, size), Truth.of(blurs, scale, size), None
-        for _ in range(rng.integers(2, 5) if level else rng.integers(3, 6)):
+        for _ in range(rng.integers(2, 6)):
             result = one_round(network, view, psf, start)
             yield _losses(result, psf, truth, sharp, side)
             psf, start = result.psf.detach(), result.restored
@@ -100,11 +106,13 @@ def _untrained() -> Network:
     return network
 
 
-def train(network: Network, scenes: Scenes, steps: int, seed: int, target: Path) -> None:
-    rng = np.random.default_rng(seed)
+def train(network: Network, scenes: Scenes, steps: int, pace: float, target: Path) -> None:
+    """It writes a running mean of the weights. Many rounds magnify the bias of any one step's."""
+    rng = np.random.default_rng(steps)
+    mean = {name: each.clone() for name, each in network.state_dict().items()}
     inner = [layer.weight for layer in (network.head, network.down, *network.inner)]
     others = [each for each in network.parameters() if all(each is not own for own in inner)]
-    optimisers = Muon(inner, 0.008, 0.01), torch.optim.Adam(others, 0.003, (0.9, 0.98))
+    optimisers = Muon(inner, 0.008 * pace, 0.01), torch.optim.Adam(others, 0.003 * pace, (0.9, 0.98))
     schedules = [
         torch.optim.lr_scheduler.LambdaLR(each, lambda n: min((n + 1) / 40, 1.02 - n / steps))
         for each in optimisers
@@ -119,11 +127,13 @@ def train(network: Network, scenes: Scenes, steps: int, seed: int, target: Path)
         if torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0).isfinite():
             for each in (*optimisers, *schedules):
                 each.step()
+        for name, each in network.state_dict().items():
+            mean[name].lerp_(each, max(1 / step, 0.002))
         recent.append(losses.detach())
         if step % 250 == 0 or step == steps:
             print(step, "PSF, slopes, judge:", torch.stack(recent).mean(dim=0).numpy(), flush=True)
             recent.clear()
-            weights = {name: each.half() for name, each in network.state_dict().items()}
+            weights = {name: each.half() for name, each in mean.items()}
             safetensors.torch.save_file(weights, target)
 
 
@@ -139,7 +149,7 @@ def main() -> None:
     if args.warm:
         network.load_state_dict(safetensors.torch.load_file(WEIGHTS))
     scenes = Scenes(args.photos / "train", np.random.default_rng(0))
-    train(network, scenes, args.steps, args.steps + args.warm, args.output)
+    train(network, scenes, args.steps, 0.5 if args.warm else 1.0, args.output)
 
 
 if __name__ == "__main__":

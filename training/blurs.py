@@ -9,6 +9,7 @@ from PIL import Image
 from scipy import ndimage
 from torch import Tensor
 
+from pnpd_torch.blind.maps import spill
 from pnpd_torch.operators.convolution import to_image, to_spectrum, transfer_function
 from pnpd_torch.operators.filters import squared_modulus
 from pnpd_torch.operators.frame import centred_window, fast_size
@@ -57,28 +58,31 @@ class Blur(NamedTuple):
         """The spectra of the PSF and of its drift, for a picture that is smaller by `scale`."""
         places = (torch.arange(len(self.psf)) - len(self.psf) // 2) * self.pitch * scale
         down, across = (
-            torch.exp(-2j * math.pi * f.reshape(-1, 1) * places) for f in _frequencies(shape)
+            torch.exp(-2j * math.pi * f * places) * (1 - 4 * spill(scale) * (math.pi * f).sin() ** 2)
+            for f in (each.reshape(-1, 1) for each in _frequencies(shape))
         )
         drift = torch.zeros_like(self.psf) if self.drift is None else self.drift
         return down @ torch.stack([self.psf, drift]).cfloat() @ across.T
 
     def sampled(self, scale: float, size: int) -> Tensor:
-        """The PSF on the pixels of that picture, as (size, size)."""
-        psf = to_image(self.transfers(scale, (size, size))[None, :1], (size, size))[0, 0]
-        psf = torch.fft.fftshift(psf).relu()
+        """The PSF on the pixels of that picture, as (1, 1, size, size)."""
+        psf = to_image(self.transfers(scale, (size, size))[None, :1], (size, size))
+        psf = (torch.fft.fftshift(psf) - 0.01 * psf.max()).relu()
         return psf / psf.sum()
 
 
 def crisp_scene(scenes: Scenes, rng: np.random.Generator) -> np.ndarray:
     """Grey, and never enlarged: softness would be blur that the truth leaves out."""
     kind = rng.random()
-    if kind < 0.88:
+    if kind < 0.87:
         scene = scenes.photographs[rng.integers(len(scenes.photographs))]
         scene = scene @ np.full(3, 1 / 765, np.float32)
     else:
         pages = [each for n, each in enumerate(scenes.others) if n % 5 < 2]
         pictures = pages if kind < 0.97 else scenes.leaves
-        scene = pictures[rng.integers(len(pictures))]
+        scene = pictures[rng.integers(len(pictures))].copy()
+        for top, left, height, width in rng.integers(0, len(scene), (rng.integers(5), 4)):
+            scene[top : top + height // 3, left // 2 :][:, : 2 * width] = scene.max()  # margins
     scene = np.rot90(scene.T if rng.random() < 0.5 else scene, rng.integers(4))
     return scene.clip(0, 1) ** rng.uniform(0.8, 1.3)
 

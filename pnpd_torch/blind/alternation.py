@@ -18,7 +18,7 @@ from pnpd_torch.priors.unrolling import Run, Task
 from pnpd_torch.regularizers.tv import TV
 from pnpd_torch.solvers.problem import observe
 
-_CLIPPED = 0.98
+CLIPPED = 0.98
 # The error of a PSF that is still being sought, as a noise over the contrast.
 _MISFIT = 0.1
 _ITERATIONS = 5
@@ -68,7 +68,7 @@ def _restore(view: View, psf: Tensor, start: Tensor | None) -> tuple[Tensor, Ten
     gamma = psf.new_tensor([nesterov_weights(count)])
     values = {"lam": rule.lam(rule.nu), "nu": rule.nu, "alpha": 1, "beta": 0.12, "gamma": gamma}
     ones = psf.new_ones(len(psf), count)
-    task = Task(observe(view.pictures, psf, "open", view.missing, _CLIPPED), known)
+    task = Task(observe(view.pictures, psf, "open", view.missing, CLIPPED), known)
     run = Run.of(task, {name: ones * value for name, value in values.items()}, TV(), 2)
     restored, data = run.from_start(None if start is None else start.clone()), run.parts.data
     assert isinstance(data, MaskedBlur)

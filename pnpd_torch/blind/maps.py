@@ -38,8 +38,24 @@ def mean(maps: Tensor) -> Tensor:
     return maps.mean(dim=(1, 2, 3), keepdim=True)
 
 
+def softened(plane: Tensor, share: float) -> Tensor:
+    """Each pixel of one channel gives this share to each neighbour, down and then across."""
+    taps = plane.new_tensor([share, 1 - 2 * share, share])
+    padded = functional.pad(plane, [1] * 4, "replicate")
+    return functional.conv2d(padded, taps.outer(taps)[None, None])
+
+
+def spill(scale: float) -> float:
+    """What a pixel of a smaller picture gives to each neighbour.
+
+    Without it a thin path would be finer than the pixels, and its PSF would need negative values.
+    """
+    return 0.14 * (1 - scale**2)
+
+
 def resized(maps: Tensor, scale: float) -> Tensor:
-    """Smaller by exactly `scale`."""
+    """One channel, smaller by exactly `scale`."""
     if scale == 1:
         return maps
-    return functional.interpolate(maps, scale_factor=scale, mode="bicubic", antialias=True)
+    small = functional.interpolate(maps, scale_factor=scale, mode="bicubic", antialias=True)
+    return softened(small, spill(scale))

@@ -52,7 +52,7 @@ class Network(nn.Module):
         self.tidy = nn.Sequential(
             nn.Conv2d(7, _PSF_WIDTH, 3, padding=1),
             nn.ReLU(),
-            nn.Conv2d(_PSF_WIDTH, _PSF_WIDTH, 3, padding=2, dilation=2),
+            nn.Conv2d(_PSF_WIDTH, _PSF_WIDTH, 3, padding=1),
             nn.ReLU(),
             nn.Conv2d(_PSF_WIDTH, 2, 1),
         )

@@ -7,13 +7,17 @@ from torch import Tensor
 
 from pnpd_torch.blind import maps, supports
 from pnpd_torch.blind.alternation import View, one_round
+from pnpd_torch.blind.cartoons import outlined
 from pnpd_torch.blind.network import trained
 from pnpd_torch.blind.regions import best_window
 
 LARGEST = 127
 # The search starts where the widest blur is this many pixels long, if the picture keeps this side.
-_FIRST_EXTENT, _LEAST_SIDE = 9, 44
-_ROUNDS = 5
+_FIRST_EXTENT, _LEAST_SIDE = 9, 50
+_FIRST_LAM, _LAST_LAM = 3.6e-3, 5e-4
+_MANY_PIXELS = 150_000
+# The judge has seen few longer blurs, and takes their length for a fault.
+_JUDGED_EXTENT = 34
 _ZOOM = math.sqrt(2)
 
 
@@ -30,7 +34,7 @@ class Scene(NamedTuple):
 
     def view(self, size: int) -> View:
         """The most telling part, for a PSF of this size."""
-        window = ..., *best_window(self.picture, min(384 + 5 * size, 704))
+        window = ..., *best_window(self.picture, min(360 + 4 * size, 640))
         missing = None if self.missing is None else self.missing[window]
         missing = None if missing is None or missing.all() else missing
         return View.of(self.picture[window].contiguous(), size, missing)
@@ -40,23 +44,48 @@ class Scene(NamedTuple):
         return min(size, min(self.picture.shape[2:]) // 2) - 1 | 1
 
 
-def refined(view: View, psf: Tensor, rounds: int) -> Tensor:
+class Finding(NamedTuple):
+    """A (1, 1, size, size) PSF, and logarithms of the squared errors that the judge expects."""
+
+    psf: Tensor
+    artefacts: float
+    gain: float
+    """By how much the restored picture's is below the blurred one's."""
+
+
+def refined(view: View, psf: Tensor, rounds: int) -> Finding:
     network, start = trained(psf.device), None
     for _ in range(rounds):
-        psf, start, *_ = one_round(network, view, psf, start)
-    return psf
+        psf, start, _, errors = one_round(network, view, psf, start)
+    artefacts, restored, blurred = errors[0].tolist()
+    return Finding(supports.without_specks(psf), artefacts, blurred - restored)
 
 
-def search(scene: Scene, largest: int) -> Tensor:
-    """(1, 1, size, size), with a size of at most `largest`."""
+def _at_one_scale(view: View, psf: Tensor, rounds: int, lam: float) -> Finding:
+    """The cartoons move far in a round, and the network is the more exact."""
+    found = refined(view, outlined(view, psf, rounds - 1, lam), rounds)
+    if found.gain > 0:
+        return found
+    # It has taken a pattern of the scene for the blur, as with lines of text too small to see.
+    fresh = refined(view, supports.point(min(psf.shape[-1], 15), psf), 2 * rounds)
+    return max(found, fresh, key=lambda each: each.gain)
+
+
+def search(scene: Scene, largest: int) -> Finding:
+    """With a size of at most `largest`."""
     shrinking = min(largest / _FIRST_EXTENT, min(scene.picture.shape[2:]) / _LEAST_SIDE)
     coarsest = max(int(math.log(shrinking, _ZOOM) + 0.2), 0)
-    psf = supports.point(1, scene.picture)
-    # The finest scale comes twice, so that its support can follow what it has found.
-    for level, zoom in [(coarsest, 1), *((n, _ZOOM) for n in reversed(range(coarsest))), (0, 1)]:
+    psf, findings = supports.point(1, scene.picture), []
+    for level in range(coarsest, -1, -1):
         small = scene.resized(_ZOOM**-level)
         most = max(math.ceil(largest * _ZOOM**-level), supports.LEAST_SIZE) if level else largest
-        size = small.room(min(supports.roomy_size(psf, zoom), most))
-        psf = refined(small.view(size), supports.zoomed(psf, zoom, size), _ROUNDS if level else 3)
-        psf = supports.without_specks(psf)
-    return psf
+        size = small.room(min(supports.roomy_size(psf, _ZOOM), most))
+        view, lam = small.view(size), max(_FIRST_LAM / 1.5 ** (coarsest - level), _LAST_LAM)
+        is_large = view.pictures.numel() > _MANY_PIXELS
+        findings.append(_at_one_scale(view, supports.zoomed(psf, _ZOOM, size), 4 - is_large, lam))
+        psf = findings[-1].psf
+    # The network draws a path too thick, and the cartoons break it into dots.
+    dotted = supports.without_specks(outlined(view, psf, 2, 2 * _LAST_LAM))
+    psf = (psf + 0.6 * maps.softened(dotted - psf, 0.13)).relu()
+    known = [each for each in findings if supports.extent(each.psf) <= _JUDGED_EXTENT]
+    return (known or findings)[-1]._replace(psf=psf / psf.sum())

@@ -12,7 +12,7 @@ from pnpd_torch.blind import maps
 LEAST_SIZE = 11
 _FAINT = 0.004
 # Shares of the light's usual level, and of the largest connected part's light.
-_HAZE, _SPECK = 0.1, 0.06
+_HAZE, _SPECK = 0.05, 0.04
 
 
 def without_specks(psf: Tensor) -> Tensor:
@@ -43,7 +43,7 @@ def extent(psf: Tensor) -> int:
 
 def roomy_size(psf: Tensor, zoom: float) -> int:
     """A size that leaves the zoomed PSF room to grow."""
-    return max(2 * math.ceil(0.56 * zoom * extent(psf)) + 5, LEAST_SIZE)
+    return max(2 * math.ceil(0.58 * zoom * extent(psf)) + 5, LEAST_SIZE)
 
 
 def zoomed(psf: Tensor, zoom: float, size: int, middle: Tensor | None = None) -> Tensor:
