@@ -112,7 +112,10 @@ def train(network: Network, scenes: Scenes, steps: int, pace: float, target: Pat
     mean = {name: each.clone() for name, each in network.state_dict().items()}
     inner = [layer.weight for layer in (network.head, network.down, *network.inner)]
     others = [each for each in network.parameters() if all(each is not own for own in inner)]
-    optimisers = Muon(inner, 0.008 * pace, 0.01), torch.optim.Adam(others, 0.003 * pace, (0.9, 0.98))
+    optimisers = (
+        Muon(inner, 0.008 * pace, 0.01),
+        torch.optim.Adam(others, 0.003 * pace, (0.9, 0.98)),
+    )
     schedules = [
         torch.optim.lr_scheduler.LambdaLR(each, lambda n: min((n + 1) / 40, 1.02 - n / steps))
         for each in optimisers

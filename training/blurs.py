@@ -58,7 +58,8 @@ class Blur(NamedTuple):
         """The spectra of the PSF and of its drift, for a picture that is smaller by `scale`."""
         places = (torch.arange(len(self.psf)) - len(self.psf) // 2) * self.pitch * scale
         down, across = (
-            torch.exp(-2j * math.pi * f * places) * (1 - 4 * spill(scale) * (math.pi * f).sin() ** 2)
+            torch.exp(-2j * math.pi * f * places)
+            * (1 - 4 * spill(scale) * (math.pi * f).sin() ** 2)
             for f in (each.reshape(-1, 1) for each in _frequencies(shape))
         )
         drift = torch.zeros_like(self.psf) if self.drift is None else self.drift

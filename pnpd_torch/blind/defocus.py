@@ -14,6 +14,7 @@ _HIGHEST = 0.46
 _FILL = 0.03
 # How far a photograph's spectrum strays from a smooth law, in its logarithm.
 _ROUGHNESS = 0.1
+_SECTORS = 4
 
 
 class Rings(NamedTuple):
@@ -22,10 +23,12 @@ class Rings(NamedTuple):
     """By how much the rings lower χ², against the best smooth spectrum."""
     share: float
     """That as a share of χ²."""
+    roundness: float
+    """The same share in the direction where it is least. Shake has dark lines, not rings."""
 
 
 def _radial_spectrum(picture: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The frequency of each ring, the logarithm of its mean power, and its number of values."""
+    """The rings' frequencies; and in each sector their sums of log power, and numbers of values."""
     # Differences flatten the spectrum, so that little leaks from its low end.
     centre = picture[1:-1, 1:-1]
     flat = (
@@ -39,11 +42,14 @@ def _radial_spectrum(picture: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     down, across = torch.fft.fftfreq(height)[:, None].to(flat), torch.fft.rfftfreq(width).to(flat)
     power /= (torch.sin(math.pi * down) ** 2 + torch.sin(math.pi * across) ** 2 + 1e-12) ** 2
     side = min(height, width, 720)
-    rings = (torch.hypot(down, across) * side).round().long().flatten().cpu()
+    sectors = (torch.atan2(down, across) * _SECTORS / math.pi).round().long() % _SECTORS
+    cells = ((torch.hypot(down, across) * side).round().long() + side * sectors).flatten().cpu()
     # Logarithms, so that a few strong lines across the picture do not speak for a whole ring.
-    totals = rings.bincount((power + 1e-12).log().flatten().cpu().double())
-    kept, counts = slice(4, int(_HIGHEST * side)), rings.bincount()
-    return torch.arange(len(counts))[kept].double() / side, (totals / counts)[kept], counts[kept]
+    logs, kept = (power + 1e-12).log().flatten().cpu().double(), slice(4, int(_HIGHEST * side))
+    totals, counts = (
+        cells.bincount(each, _SECTORS * side).view(_SECTORS, side)[:, kept] for each in (logs, None)
+    )
+    return torch.arange(side, device="cpu")[kept].double() / side, totals, counts
 
 
 def _misfits(shapes: Tensor, frequency: Tensor, level: Tensor, weight: Tensor) -> Tensor:
@@ -68,14 +74,21 @@ def _misfits(shapes: Tensor, frequency: Tensor, level: Tensor, weight: Tensor) -
 
 def find_rings(picture: Tensor, largest: float) -> Rings:
     """The disk of up to the `largest` radius that best explains an (H, W) picture's spectrum."""
-    frequency, level, counts = _radial_spectrum(picture)
-    weight = 1 / (2.5 / counts + _ROUGHNESS**2).double()
+    frequency, totals, counts = _radial_spectrum(picture)
     steps = max(int(math.log(largest / _LEAST_RADIUS, _RADIUS_STEP)), 1)
-    radii = _LEAST_RADIUS * _RADIUS_STEP ** torch.arange(steps).to(level)
+    radii = _LEAST_RADIUS * _RADIUS_STEP ** torch.arange(steps).to(frequency)
     phase = 2 * math.pi * radii[:, None] * frequency
     smooth = 1 / (1 + phase**2 / 4 + math.pi / 4 * phase**3 * (phase / 4).tanh() ** 2)
     ringed = (2 * torch.special.bessel_j1(phase) / phase) ** 2 + _FILL * smooth
-    misfit, best = _misfits(ringed, frequency, level, weight).min(dim=0)
-    bells = (-(phase[::4] ** 2) / 4).exp() + 1e-12
-    plain = float(_misfits(torch.cat([smooth[::8], bells]), frequency, level, weight).min())
-    return Rings(float(radii[best]), plain - float(misfit), 1 - float(misfit) / (plain + 1e-9))
+    ringless = torch.cat([smooth[::8], (-(phase[::4] ** 2) / 4).exp() + 1e-12])
+
+    def compare(disks: Tensor, total: Tensor, count: Tensor) -> tuple[int, float, float]:
+        level, weight = total / count.clamp(min=1), 1 / (2.5 / count + _ROUGHNESS**2).double()
+        misfit, best = _misfits(disks, frequency, level, weight).min(dim=0)
+        plain = float(_misfits(ringless, frequency, level, weight).min())
+        return int(best), plain - float(misfit), 1 - float(misfit) / (plain + 1e-9)
+
+    best, evidence, share = compare(ringed, totals.sum(dim=0), counts.sum(dim=0))
+    near, sectors = ringed[max(best - 4, 0) : best + 5], zip(totals, counts, strict=True)
+    roundness = min(compare(near, *sector)[2] for sector in sectors) if share > 0 else share
+    return Rings(float(radii[best]), evidence, share, roundness)

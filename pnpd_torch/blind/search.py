@@ -16,8 +16,9 @@ LARGEST = 127
 _FIRST_EXTENT, _LEAST_SIDE = 9, 50
 _FIRST_LAM, _LAST_LAM = 3.6e-3, 5e-4
 _MANY_PIXELS = 150_000
-# The judge has seen few longer blurs, and takes their length for a fault.
-_JUDGED_EXTENT = 34
+# The judge has seen few longer blurs, and takes their length for a fault. So they are
+# judged at a coarser scale, unless it sees ruin in the end.
+_JUDGED_EXTENT, _RUIN = 34, -0.7
 _ZOOM = math.sqrt(2)
 
 
@@ -64,7 +65,7 @@ def refined(view: View, psf: Tensor, rounds: int) -> Finding:
 def _at_one_scale(view: View, psf: Tensor, rounds: int, lam: float) -> Finding:
     """The cartoons move far in a round, and the network is the more exact."""
     found = refined(view, outlined(view, psf, rounds - 1, lam), rounds)
-    if found.gain > 0:
+    if found.gain > 0 or supports.extent(psf) > _JUDGED_EXTENT:
         return found
     # It has taken a pattern of the scene for the blur, as with lines of text too small to see.
     fresh = refined(view, supports.point(min(psf.shape[-1], 15), psf), 2 * rounds)
@@ -88,4 +89,5 @@ def search(scene: Scene, largest: int) -> Finding:
     dotted = supports.without_specks(outlined(view, psf, 2, 2 * _LAST_LAM))
     psf = (psf + 0.6 * maps.softened(dotted - psf, 0.13)).relu()
     known = [each for each in findings if supports.extent(each.psf) <= _JUDGED_EXTENT]
-    return (known or findings)[-1]._replace(psf=psf / psf.sum())
+    judged = findings[-1] if findings[-1].gain < _RUIN or not known else known[-1]
+    return judged._replace(psf=psf / psf.sum())

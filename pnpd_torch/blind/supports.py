@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from scipy import ndimage
 from torch import Tensor
+from torch.nn import functional
 
 from pnpd_torch.blind import maps
 
@@ -70,3 +71,19 @@ def cropped(psf: Tensor, size: int) -> Tensor:
     rim = max(psf.shape[-1] - size, 0) // 2
     kept = psf[..., rim : rim + size, rim : rim + size]
     return kept / kept.sum(dim=(2, 3), keepdim=True)
+
+
+def centred(psf: Tensor, largest: int) -> Tensor:
+    """On the smallest square about its centroid, so that the picture does not move.
+
+    The centre gives way if that square would be more than `largest` wide.
+    """
+    plane, spans, middles = psf[0, 0], [], []
+    for profile in (plane.sum(dim=1), plane.sum(dim=0)):
+        first, last = (int(end) for end in profile.nonzero().aminmax())
+        centroid = round(float(profile @ torch.arange(len(profile)).to(psf)))
+        middles.append(min(max(centroid, last - largest // 2), first + largest // 2))
+        spans += [middles[-1] - first, last - middles[-1]]
+    reach, size = max(spans), len(plane)
+    down, across = ([reach - middle, reach + middle + 1 - size] for middle in middles)
+    return functional.pad(psf, across + down)

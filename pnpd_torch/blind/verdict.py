@@ -38,9 +38,9 @@ def _defocus(scene: Scene, largest: int) -> Form | None:
     """A disk's dark rings leave no doubt about its radius."""
     window = scene.picture[0, 0][best_window(scene.picture, 768)]
     rings = find_rings(window, max(largest / 2 - 1, 1))
-    if rings.evidence < _RING_EVIDENCE or rings.share < _RING_SHARE or rings.radius > largest / 2:
-        return None
-    return Form.of("defocus", (rings.radius,), scene.picture)
+    is_clear = rings.evidence > _RING_EVIDENCE and rings.share > _RING_SHARE and rings.roundness > 0
+    fits = rings.radius < largest / 2
+    return Form.of("defocus", (rings.radius,), scene.picture) if is_clear and fits else None
 
 
 def _simplest(psf: Tensor) -> Form | None:
@@ -61,13 +61,15 @@ def estimate(scene: Scene, size: int | None) -> Estimate:
     sharp = Estimate(scene.picture.new_ones(1, 1), "no blur found")
     largest = scene.room(min(size or LARGEST, 2 * LARGEST))
     if min(scene.picture.shape[2:]) < _LEAST_SIDE:
-        return sharp._replace(doubt=f"a picture needs {_LEAST_SIDE} pixels each way to show its blur")
+        return sharp._replace(
+            doubt=f"a picture needs {_LEAST_SIDE} pixels each way to show its blur"
+        )
     if scene.picture.min() == scene.picture.max() or largest == 1:
         return sharp
     if disk := _defocus(scene, largest):
         return Estimate(supports.cropped(disk.psf, largest)[0, 0], str(disk))
     found = search(scene, largest)
-    if (form := _simplest(found.psf)) is None:
+    if (form := _simplest(supports.centred(found.psf, largest))) is None:
         return sharp
     psf = supports.cropped(form.psf, largest)[0, 0]
     if found.gain < _LEAST_GAIN:

@@ -22,6 +22,8 @@ from pnpd_torch.psfs.arrays import in_kind_of
 from pnpd_torch.restore import arrays
 from pnpd_torch.restore.arrays import Array, check_array, is_lazy
 from pnpd_torch.restore.choosing.job import Job, Restorer
+from pnpd_torch.restore.choosing.plans import ModelPlan
+from pnpd_torch.restore.guard import GuardedPlan
 from pnpd_torch.restore.layout import Layout, find_layout
 from pnpd_torch.restore.missing import count_unusable, read, refuse_unusable
 from pnpd_torch.restore.psf import prepare_psf
@@ -131,6 +133,23 @@ class Keeper:
         target[seen] = tile[:, *kept][seen]  # floats may have rounded wide integers
 
 
+@dataclass(frozen=True)
+class EstimatedJob(Job):
+    """With a PSF that may not hold everywhere. The paper's solvers and counts run unguarded."""
+
+    def prepare(self, samples: Sequence[Array], masks: Sequence[Array | None]) -> Restorer:
+        restorer = super().prepare(samples, masks)
+        if not isinstance(restorer.plan, ModelPlan):
+            return restorer
+        parts = [read(*pair, self.nan_is_missing) for pair in zip(samples, masks, strict=True)]
+        known = torch.cat([each.flatten() if gaps is None else each[~gaps] for each, gaps in parts])
+        darkest, brightest = restorer.units.enter(torch.stack(known.aminmax())).tolist()
+        if darkest == brightest:
+            return restorer
+        guarded: Any = GuardedPlan(restorer.plan, darkest, brightest)
+        return replace(restorer, plan=guarded)
+
+
 def _job_for(job: Job, found: Estimate, which: str = "") -> Job | None:
     """The job with the estimated PSF; none if the picture is to stay as it is."""
     if found.doubt:
@@ -144,7 +163,7 @@ def _job_for(job: Job, found: Estimate, which: str = "") -> Job | None:
     request = job.request
     if not request.keeps_units:
         request = replace(request, strength=request.strength * found.caution)
-    return Job(request, prepare_psf(found.psf), job.nan_is_missing)
+    return EstimatedJob(request, prepare_psf(found.psf), job.nan_is_missing)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,72 @@
+"""Keeping the input where an estimated PSF does not explain it."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from pnpd_torch.blind import maps
+from pnpd_torch.operators.convolution import convolve
+from pnpd_torch.operators.frame import centred_window, extend, open_frame
+from pnpd_torch.restore.choosing.plans import Clipped, ModelPlan
+from pnpd_torch.solvers.driver import Tick
+
+_CELL = 4
+# Detail below this share of the picture's range is too faint to be harmed.
+_FAINT = 0.04
+# The share of the detail nearby that is unexplained where the input begins to show, and is all.
+_SOME, _ALL = 0.025, 0.07
+
+
+def _nearby(plane: Tensor, reach: int) -> Tensor:
+    """The local mean, on cells."""
+    return maps.smoothed(functional.avg_pool2d(plane, _CELL, ceil_mode=True), reach)
+
+
+@dataclass(frozen=True)
+class GuardedPlan:
+    """Streaks of lamps and things that moved ring, with light below black.
+
+    Without that light the result, blurred again, is far from the input there.
+    """
+
+    plan: ModelPlan
+    darkest: float
+    brightest: float
+
+    @property
+    def iterations(self) -> int:
+        return self.plan.iterations
+
+    @property
+    def summary(self) -> str:
+        return self.plan.summary
+
+    def _unexplained(self, observed: Tensor, restored: Tensor, white: float) -> Tensor:
+        shape, psf = observed.shape[2:], self.plan.psf
+        frame, span = open_frame(shape, psf.shape[2:]), self.brightest - self.darkest
+        light = extend(restored.clamp(min=self.darkest - _FAINT * span), frame)
+        again = convolve(light, psf)[..., *centred_window(shape, frame)]
+        error = (again.clamp(max=white) - observed.clamp(max=white)).mean(1, keepdim=True) / span
+        # The rim's light came partly from outside.
+        rims = [min(k // 2, (n - 1) // 2) for k, n in zip(psf.shape[2:], shape, strict=True)]
+        inner = error[..., rims[0] : shape[0] - rims[0], rims[1] : shape[1] - rims[1]]
+        error = functional.pad(inner, [rims[1], rims[1], rims[0], rims[0]])
+        grey, reach = observed.mean(dim=1, keepdim=True) / span, psf.shape[-1] // (2 * _CELL) + 2
+        grey = grey - grey.mean()
+        detail = _nearby(grey.square(), reach) - _nearby(grey, reach).square()
+        noise = _nearby((grey - maps.softened(grey, 0.25)).square(), reach)
+        misfit = _nearby(maps.softened(error, 0.25).square(), reach)
+        return (misfit - 0.1 * noise) / (detail + _FAINT**2)
+
+    def __call__(
+        self, observed: Tensor, missing: Tensor | None, levels: Clipped, tick: Tick
+    ) -> Tensor:
+        restored = self.plan(observed, missing, levels, tick)
+        known = observed if missing is None else restored.where(missing, observed)
+        with torch.autocast(observed.device.type, enabled=False):
+            share = self._unexplained(known, restored, torch.inf if levels is None else levels[1])
+            weight = ((share - _SOME) / (_ALL - _SOME)).clamp(0, 1)
+            weight = functional.interpolate(weight, known.shape[2:], mode="bilinear")
+        return restored.lerp(known, weight)
