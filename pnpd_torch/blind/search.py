@@ -16,6 +16,7 @@ LARGEST = 127
 _FIRST_EXTENT, _LEAST_SIDE = 9, 50
 _FIRST_LAM, _LAST_LAM = 3.6e-3, 5e-4
 _MANY_PIXELS = 150_000
+_THICK_HAZE = 0.2
 # The judge has seen few longer blurs, and takes their length for a fault. So they are
 # judged at a coarser scale, unless it sees ruin in the end.
 _JUDGED_EXTENT, _RUIN = 34, -0.7
@@ -72,8 +73,11 @@ def _at_one_scale(view: View, psf: Tensor, rounds: int, lam: float) -> Finding:
     return max(found, fresh, key=lambda each: each.gain)
 
 
-def search(scene: Scene, largest: int) -> Finding:
-    """With a size of at most `largest`."""
+def search(scene: Scene, largest: int, wary: bool = False) -> Finding:
+    """With a size of at most `largest`.
+
+    A `wary` search goes without the cartoons and drops faint light, so that no haze can spread.
+    """
     shrinking = min(largest / _FIRST_EXTENT, min(scene.picture.shape[2:]) / _LEAST_SIDE)
     coarsest = max(int(math.log(shrinking, _ZOOM) + 0.2), 0)
     psf, findings = supports.point(1, scene.picture), []
@@ -83,11 +87,16 @@ def search(scene: Scene, largest: int) -> Finding:
         size = small.room(min(supports.roomy_size(psf, _ZOOM), most))
         view, lam = small.view(size), max(_FIRST_LAM / 1.5 ** (coarsest - level), _LAST_LAM)
         is_large = view.pictures.numel() > _MANY_PIXELS
-        findings.append(_at_one_scale(view, supports.zoomed(psf, _ZOOM, size), 4 - is_large, lam))
-        psf = findings[-1].psf
-    # The network draws a path too thick, and the cartoons break it into dots.
-    dotted = supports.without_specks(outlined(view, psf, 2, 2 * _LAST_LAM))
-    psf = (psf + 0.6 * maps.softened(dotted - psf, 0.13)).relu()
+        psf = supports.zoomed(psf, _ZOOM, size)
+        if wary:
+            findings.append(refined(view, psf, 5 - 2 * is_large))
+            psf = supports.without_specks(findings[-1].psf, _THICK_HAZE)
+        else:
+            findings.append(_at_one_scale(view, psf, 4 - is_large, lam))
+            psf = findings[-1].psf
+    if not wary:  # the network draws a path too thick, and the cartoons break it into dots
+        dotted = supports.without_specks(outlined(view, psf, 2, 2 * _LAST_LAM))
+        psf = (psf + 0.6 * maps.softened(dotted - psf, 0.13)).relu()
     known = [each for each in findings if supports.extent(each.psf) <= _JUDGED_EXTENT]
     judged = findings[-1] if findings[-1].gain < _RUIN or not known else known[-1]
     return judged._replace(psf=psf / psf.sum())

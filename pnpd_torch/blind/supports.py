@@ -12,17 +12,19 @@ from pnpd_torch.blind import maps
 
 LEAST_SIZE = 11
 _FAINT = 0.004
-# Shares of the light's usual level, and of the largest connected part's light.
-_HAZE, _SPECK = 0.05, 0.04
+_SPECK = 0.04  # of the largest connected part's light
 
 
-def without_specks(psf: Tensor) -> Tensor:
-    """A hand's path is connected, and noise in its estimate is not."""
+def without_specks(psf: Tensor, haze: float = 0.05) -> Tensor:
+    """A hand's path is connected, and noise in its estimate is not.
+
+    Light below the `haze`, a share of its usual level, connects nothing and goes.
+    """
     masks = []
     for soft in maps.smoothed(psf, 1)[:, 0].cpu().numpy():
         levels = np.sort(soft, axis=None)
         usual = levels[np.searchsorted(levels.cumsum(), 0.5 * levels.sum())]
-        labels = ndimage.label(soft > _HAZE * usual, np.ones((3, 3)))[0]
+        labels = ndimage.label(soft > haze * usual, np.ones((3, 3)))[0]
         light = np.bincount(labels.ravel(), soft.ravel())
         light[0] = 0
         masks.append((light > _SPECK * light.max())[labels])

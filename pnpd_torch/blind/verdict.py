@@ -4,12 +4,14 @@ import math
 from typing import NamedTuple
 
 from torch import Tensor
+from torch.nn import functional
 
 from pnpd_torch.blind import supports
+from pnpd_torch.blind.alternation import CLIPPED
 from pnpd_torch.blind.defocus import find_rings
 from pnpd_torch.blind.forms import Form, Likeness
 from pnpd_torch.blind.regions import best_window
-from pnpd_torch.blind.search import LARGEST, Scene, search
+from pnpd_torch.blind.search import LARGEST, Finding, Scene, search
 
 _LEAST_SIDE = 48
 _RING_EVIDENCE, _RING_SHARE = 40, 0.27
@@ -17,7 +19,9 @@ _RING_EVIDENCE, _RING_SHARE = 40, 0.27
 _SHARP_SIGMA = 0.85
 # How far an estimate may be from a form. A hand that moves almost straight is not a straight line.
 _NEAR = {"softness": 2.5, "defocus": 2.5, "motion": 1.2}
-_LEAST_GAIN = 0.4
+_LEAST_GAIN = 0.55
+# The share of clipped pixels from which a picture has lamps, and of a PSF's light in its core.
+_LAMPS, _CORE = 5e-4, 0.4
 
 
 class Estimate(NamedTuple):
@@ -41,6 +45,22 @@ def _defocus(scene: Scene, largest: int) -> Form | None:
     is_clear = rings.evidence > _RING_EVIDENCE and rings.share > _RING_SHARE and rings.roundness > 0
     fits = rings.radius < largest / 2
     return Form.of("defocus", (rings.radius,), scene.picture) if is_clear and fits else None
+
+
+def _is_mostly_core(psf: Tensor) -> bool:
+    return bool(9 * functional.avg_pool2d(psf, 3, 1, 1).max() > _CORE)
+
+
+def _best_finding(scene: Scene, largest: int) -> Finding:
+    """A second search follows one that got lost, or that may have taken streaks for sharp lines."""
+    first = search(scene, largest)
+    if first.gain < _LEAST_GAIN and not _is_mostly_core(first.psf):
+        return max(first, search(scene, largest, wary=True), key=lambda each: each.gain)
+    if _is_mostly_core(first.psf) and (scene.picture >= CLIPPED).float().mean() > _LAMPS:
+        second = search(scene, largest, wary=True)
+        if second.gain >= _LEAST_GAIN and not _is_mostly_core(second.psf):
+            return second
+    return first
 
 
 def _simplest(psf: Tensor) -> Form | None:
@@ -68,7 +88,7 @@ def estimate(scene: Scene, size: int | None) -> Estimate:
         return sharp
     if disk := _defocus(scene, largest):
         return Estimate(supports.cropped(disk.psf, largest)[0, 0], str(disk))
-    found = search(scene, largest)
+    found = _best_finding(scene, largest)
     if (form := _simplest(supports.centred(found.psf, largest))) is None:
         return sharp
     psf = supports.cropped(form.psf, largest)[0, 0]
