@@ -44,7 +44,7 @@ class Detector:
     def measure(self, samples: Tensor, missing: Tensor | None) -> NoiseLaw:
         """The law of one channel, with what is given."""
         law = estimate_noise_law(samples, missing, **vars(self))
-        if law.offset > law.dim + 2 * law.floor + law.gain:
+        if self.offset is not None and law.offset > law.dim + 2 * law.floor + law.gain:
             raise ValueError(
                 "offset lies above much of the picture, so that part would be negative light; "
                 "give the level of a dark frame in the picture's units, or leave it out"
