@@ -14,6 +14,13 @@ def spread(value: Scalar, like: Tensor) -> Scalar:
     return value
 
 
+def same(first: Scalar, second: Scalar) -> bool:
+    """Whether they are known to be equal, without a look at a tensor's values."""
+    if isinstance(first, Tensor) and isinstance(second, Tensor):
+        return first is second
+    return not (isinstance(first, Tensor) or isinstance(second, Tensor)) and first == second
+
+
 def inner_products(first: Tensor, second: Tensor) -> Tensor:
     return (first * second).flatten(1).sum(dim=1)
 

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from pnpd_torch.batches import spread
+from pnpd_torch.batches import same, spread
 from pnpd_torch.iteration.prox import Outcome, Prox
 from pnpd_torch.iteration.state import Carried, Iterate, Settings
 from pnpd_torch.operators.data_term import DataTerm
@@ -59,5 +59,6 @@ class MetricProx(NestedProx):
         return self.data.precondition(adjoint, settings.preconditioner)
 
     def keep(self, carried: Carried, old: Settings | None, new: Settings) -> Carried:
-        same = old is not None and old.preconditioner is new.preconditioner
-        return super().keep(carried, old if same else None, new)
+        # Within a run P changes only with its constant, ν.
+        holds = old is not None and same(old.preconditioner.constant, new.preconditioner.constant)
+        return super().keep(carried, old if holds else None, new)

@@ -15,7 +15,8 @@ from pnpd_torch.validation import check_finite, check_tensor
 
 def check_psf(psf: Tensor | Sequence[Tensor], observed: Tensor, name: str = "observed") -> Tensor:
     """The PSF as (1|B, 1|C, *spatial), if it fits `observed`."""
-    psf = check_tensor("psf", stack_psfs(psf) if isinstance(psf, list | tuple) else psf)
+    # The compiler of torch 2.9 takes no union of types.
+    psf = check_tensor("psf", stack_psfs(psf) if isinstance(psf, (list, tuple)) else psf)
     psf = psf.batched() if isinstance(psf, FlatPSF) else psf
     given, argument = tuple(psf.shape), psf
     if not 2 <= psf.ndim <= 5:

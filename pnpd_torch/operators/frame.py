@@ -58,6 +58,16 @@ def centred_window(shape: Sequence[int], frame: Sequence[int]) -> tuple[slice, .
     )
 
 
+def cropped(image: Tensor, window: Sequence[slice]) -> Tensor:
+    """The `window` of each image of a batch."""
+    if not any(is_free(part.start) for part in window):
+        return image[:, :, *window]
+    for axis, part in enumerate(window, start=2):  # as in `extend`
+        places = torch.arange(part.stop - part.start, device=image.device) + part.start
+        image = image.index_select(axis, places)
+    return image
+
+
 def extend(image: Tensor, frame: Sequence[int]) -> Tensor:
     """Centre the image in the frame; the margin fades from each edge round to the opposite one."""
     for axis, whole in enumerate(frame, start=2):
@@ -68,6 +78,11 @@ def extend(image: Tensor, frame: Sequence[int]) -> Tensor:
         ramp = torch.arange(1, margin + 1, dtype=image.dtype, device=image.device) / (margin + 1)
         fade = (ramp * ramp * (3 - 2 * ramp)).reshape(-1, *[1] * (image.ndim - axis - 1))
         bridge = torch.lerp(image.narrow(axis, size - 1, 1), image.narrow(axis, 0, 1), fade)
+        if is_free(whole):  # an older torch cannot split at a place that it does not know
+            places = torch.arange(whole, device=image.device) - margin // 2
+            places = places.where(places >= 0, places + whole)
+            image = torch.cat([image, bridge], dim=axis).index_select(axis, places)
+            continue
         after, before = bridge.split([margin - margin // 2, margin // 2], dim=axis)
         image = torch.cat([before, image, after], dim=axis)
     return image

@@ -111,7 +111,7 @@ def gaussian_psf(
     With a tuple or a list, (y, x) or (z, y, x), it is elliptic or a volume. A tensor is a batch.
     """
     given: Any = sigma
-    is_many = isinstance(given, list | tuple) or math.prod(getattr(given, "shape", ())) > 1
+    is_many = isinstance(given, (list, tuple)) or math.prod(getattr(given, "shape", ())) > 1
     sigmas = list(given) if is_many and not isinstance(given, Tensor) else [given] * 2
     if len(sigmas) not in (2, 3):
         raise ValueError(f"sigma has {len(sigmas)} values; give one, or (y, x), or (z, y, x)")

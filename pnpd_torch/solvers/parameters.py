@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from pnpd_torch.batches import Scalar
+from pnpd_torch.batches import Scalar, same
 from pnpd_torch.iteration.state import Settings
 from pnpd_torch.operators.data_term import DataTerm
 from pnpd_torch.operators.preconditioner import Preconditioner
@@ -178,7 +178,7 @@ class Parameters(nn.ModuleDict):
         unit_alpha: Scalar = 1.0
         for n, regularizer in enumerate(regularizers):
             nu = columns["nu"][n] if "nu" in columns else 1.0
-            if n == 0 or not _same(nu, plan[-1].preconditioner.constant):
+            if n == 0 or not same(nu, plan[-1].preconditioner.constant):
                 preconditioner = self._preconditioner(nu)
                 if norm_squared is not None:
                     unit_alpha = default_alpha(preconditioner, norm_squared)
@@ -201,12 +201,6 @@ class Parameters(nn.ModuleDict):
                 )
             )
         return plan
-
-
-def _same(first: Scalar, second: Scalar) -> bool:
-    if isinstance(first, Tensor) or isinstance(second, Tensor):
-        return first is second
-    return first == second
 
 
 def _as_number(value: Scalar) -> Scalar:

@@ -11,6 +11,7 @@ from torch import Tensor
 from pnpd_torch.batches import Scalar
 from pnpd_torch.operators.blur import check_psf
 from pnpd_torch.operators.data_term import DataTerm
+from pnpd_torch.operators.frame import cropped
 from pnpd_torch.operators.linear import LinearOperator
 from pnpd_torch.operators.poisson_blur import Poisson
 from pnpd_torch.solvers.noise import check_likelihood, check_weights
@@ -32,7 +33,7 @@ class Problem(NamedTuple):
     dtype: torch.dtype
 
     def to_caller(self, image: Tensor) -> Tensor:
-        window = image[:, :, *self.data.window][(0,) * self.added_axes]
+        window = cropped(image, self.data.window)[(0,) * self.added_axes]
         return window.to(self.dtype).contiguous()
 
     def from_caller(self, start: Tensor) -> Tensor:
@@ -95,7 +96,7 @@ def check_clipping(
 ) -> tuple[Scalar, Scalar]:
     """Black and white. A level that is not given is infinite."""
     low, high = None, clipping
-    if isinstance(clipping, tuple | list) and len(clipping) == 2:
+    if isinstance(clipping, (tuple, list)) and len(clipping) == 2:
         low, high = clipping
     levels = _check_level(low, -math.inf, batch), _check_level(high, math.inf, batch)
     black, white = (each.to(device) if isinstance(each, Tensor) else each for each in levels)

@@ -33,7 +33,7 @@ def expand(name: str, spec: Spec, iterations: int, zero: bool, most: float) -> t
             f"{name} requires a gradient, which the constructor would cut; "
             f"pass it to the call, as solver(observed, psf, {name}=...), or use learnable=True"
         )
-    given: object = spec.tolist() if isinstance(spec, Tensor | np.ndarray) else spec
+    given: object = spec.tolist() if isinstance(spec, (Tensor, np.ndarray)) else spec
     if callable(given):
         given = [given(n) for n in range(iterations)]
     if isinstance(given, str) or not isinstance(given, Iterable):
