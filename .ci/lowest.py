@@ -12,7 +12,7 @@ requirements = project["dependencies"] + [
     each for extra in extras if extra not in _FOR_CONTRIBUTORS for each in extras[extra]
 ]
 for requirement in requirements:
-    bounded = re.fullmatch(r"([\w.-]+)(?:\[.*\])?>=([\w.]+)(;.*)?", requirement)
+    bounded = re.fullmatch(r"([\w.-]+)(?:\[.*\])?>=([\w.]+)(?:,[^;]*)?(;.*)?", requirement)
     if bounded is None:
         raise SystemExit(f"{requirement} has no lower bound to test; write it as NAME>=VERSION")
     print("{}=={}{}".format(*bounded.groups("")))

@@ -1,6 +1,7 @@
 """A linear physics of deepinv as a `LinearOperator` on real tensors."""
 
 import math
+from typing import TypeAlias
 
 import torch
 from deepinv.physics import LinearPhysics
@@ -14,7 +15,7 @@ from pnpd_torch.validation import check_tensor
 
 _MISMATCH = 1e-3
 
-Measurements = Tensor | TensorList
+Measurements: TypeAlias = Tensor | TensorList
 
 
 def _real(values: Tensor) -> Tensor:
