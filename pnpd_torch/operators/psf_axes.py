@@ -1,11 +1,11 @@
 """Telling a batch of 2D PSFs from a volume, which has the same three axes."""
 
+import copy
 import warnings
 from collections.abc import Callable, Sequence
 from multiprocessing.reduction import ForkingPickler
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from pnpd_torch.tracking import is_tracing
@@ -31,10 +31,17 @@ class FlatPSF(Tensor):
     clone, detach, contiguous = map(_keeping, ("clone", "detach", "contiguous"))
 
     def __deepcopy__(self, memo: Any) -> Tensor:
-        return self.clone()
+        return _from_plain(copy.deepcopy(self.plain()))
 
     def __reduce_ex__(self, protocol: Any) -> Any:
-        return self.as_subclass(Tensor).__reduce_ex__(protocol)
+        return self.plain().__reduce_ex__(protocol)
+
+    def plain(self) -> Tensor:
+        """The same values without the class, as a leaf. A parameter stays one."""
+        values = self.detach().as_subclass(Tensor)
+        if isinstance(self, nn.Parameter):
+            return nn.Parameter(values, self.requires_grad)
+        return values.requires_grad_(self.requires_grad)
 
     def batched(self) -> Tensor:
         """As (1|B, 1|C, h, w), if it has more than two axes."""
@@ -45,8 +52,13 @@ def flat(psf: Tensor) -> Tensor:
     return psf.as_subclass(FlatPSF)
 
 
+def _from_plain(psf: Tensor) -> Tensor:
+    leaf = flat(psf.detach()).requires_grad_(psf.requires_grad)
+    return nn.Parameter(leaf, psf.requires_grad) if isinstance(psf, nn.Parameter) else leaf
+
+
 # The way from a DataLoader's worker, unlike that into a file, keeps the class.
-ForkingPickler.register(FlatPSF, lambda psf: (flat, (psf.as_subclass(torch.Tensor),)))
+ForkingPickler.register(FlatPSF, lambda psf: (_from_plain, (psf.plain(),)))
 
 
 def doubt_a_volume(psf: Sequence[int], observed: Sequence[int], name: str) -> None:

@@ -1,4 +1,6 @@
+import copy
 import io
+import pickle
 
 import numpy as np
 import PIL.Image
@@ -9,7 +11,7 @@ from torch.utils.data import DataLoader
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
-from pnpd_torch import PNPD, blur, stack_psfs
+from pnpd_torch import PNPD, BoundSolver, blur, stack_psfs
 from pnpd_torch.learning import BlurAndNoise
 
 
@@ -127,3 +129,14 @@ def test_a_drawn_psf_is_saved_as_a_plain_tensor():
     psf, file = BlurAndNoise().make_params([])["psf"], io.BytesIO()
     torch.save(psf, file)
     assert torch.equal(torch.load(io.BytesIO(file.getvalue()), weights_only=True), psf)
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
+def test_a_drawn_psf_trains_by_itself_in_a_copy_of_its_layer(duplicate):
+    psf = torch.nn.Parameter(BlurAndNoise(psf_size=5).make_params([])["psf"])
+    layer = duplicate(BoundSolver(PNPD(2), psf))
+    layer(torch.rand(8, 8)).square().sum().backward()
+    assert isinstance(layer.psf, torch.nn.Parameter)
+    assert torch.equal(layer.psf, psf)
+    assert layer.psf.grad.any()
+    assert psf.grad is None
