@@ -33,11 +33,11 @@ class Hessian(Differences):
     def forward(self, image: Tensor) -> Tensor:
         parts = []
         for first, second, weight in self._entries(image.shape):
-            part = image.diff(dim=first).diff(dim=second)
+            part = image.diff(dim=first)
             if first == second:
-                part = pad(part, first, 1, min(image.shape[first] - 1, 1))
-            else:
-                part = pad(pad(part, first, 0, 1), second, 0, 1)
+                part = pad(part.diff(dim=first), first, 1, min(image.shape[first] - 1, 1))
+            else:  # torch 2.9 pads no tensor that is empty along another axis
+                part = pad(pad(part, first, 0, 1).diff(dim=second), second, 0, 1)
             parts.append(part if weight == 1 else weight * part)
         return torch.stack(parts, dim=2)
 
