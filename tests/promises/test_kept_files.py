@@ -13,6 +13,7 @@ import torch
 
 import pnpd_torch
 from pnpd_torch.cli import main
+from pnpd_torch.learning import DeblurModule
 from tests.promises import cases
 
 RELEASE = Path(__file__).parent / "release_0_1"
@@ -94,3 +95,12 @@ def test_a_stopped_run_resumes_in_another_folder_to_the_same_model(name, moved_r
     assert restored.call_args.args[0]["global_step"] > 0
     new, old = (pnpd_torch.load_model(f"{name}{end}.safetensors") for end in ("", "-finished"))
     torch.testing.assert_close(new.state_dict(), old.state_dict(), rtol=0, atol=2e-4)
+
+
+def test_a_checkpoint_loads_into_the_solver_that_is_given():
+    path = RELEASE / "training" / "tv-run" / "last.ckpt"
+    solver = pnpd_torch.load_model(RELEASE / "training" / "tv-finished.safetensors")
+    saved = torch.load(path, weights_only=True)["state_dict"]
+    assert not torch.equal(solver.steps["lam"].offset, saved["solver.steps.lam.offset"])
+    loaded = DeblurModule.load_from_checkpoint(path, solver=solver).state_dict()
+    torch.testing.assert_close({key: loaded[key] for key in saved}, dict(saved), rtol=0, atol=0)

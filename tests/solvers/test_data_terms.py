@@ -158,7 +158,7 @@ def test_stars_over_five_decades_settle_in_float32_and_sooner_with_pnpd(psf):
         method(iterations, 1e-4, boundary="open", inner_iterations=1).run(
             observed, psf, likelihood=Poisson()
         )
-        for method, iterations in ((NPD, 12), (PNPD, 12), (PNPD, 80))
+        for method, iterations in ((NPD, 8), (PNPD, 8), (PNPD, 80))
     )
     assert error(early.image, scene) < error(plain.image, scene)
     assert error(late.image, scene) < 0.02

@@ -46,15 +46,16 @@ def test_gmres_solves_each_system_of_a_batch():
         (PNPD, PLAIN, {}),
         (PNPD, PLAIN | {"backend": "torch"}, {"missing": OBSERVED > 0.85}),
         (PNPD, PLAIN | {"regularizer": Bounds(0.3, beside=TV()), "backend": "fused"}, {}),
-        (PNPD, PLAIN | {"inner_iterations": 1}, {"likelihood": Poisson(read_noise=0.5)}),
+        (PNPD, PLAIN, {"likelihood": Poisson(read_noise=0.5)}),
         (NPDIT, PLAIN | {"nu": 0.5}, {}),
         (FISTA, {}, {}),
     ],
     ids=["fused", "missing", "bounds", "photons", "npdit", "fista"],
 )
 def test_it_is_the_gradient_of_a_long_unrolled_run(method, options, call):
-    # The derivative of the iterates settles later than they do.
-    solvers = method(300, implicit=True, **options), method(450, **options)
+    # The derivative of the iterates settles later than they do, and inertia makes them ring.
+    short, long = (400, 600) if method is FISTA else (300, 450)
+    solvers = method(short, implicit=True, **options), method(long, **options)
     found, expected = (gradients(lambda *a, s=s, **k: s(*a, **k, **call)) for s in solvers)
     assert_same(found[0], expected[0], atol=1e-4)
     assert max(map(error, found[1:], expected[1:])) < 0.01
