@@ -16,7 +16,7 @@ from training.fitting import Course, fit
 from training.photons.exposures import Instruments
 from training.shipped import parse_options, stored, weights_file
 
-STEPS, SCENES, BATCH = {2: 9000, 3: 6000}, {2: 600, 3: 300}, {2: 8, 3: 3}
+STEPS, SCENES, BATCH = {2: 9000, 3: 7000}, {2: 600, 3: 300}, {2: 8, 3: 3}
 
 
 def _from_pictures(prior: PhotonPrior, planar: dict[str, torch.Tensor]) -> None:

@@ -1,5 +1,6 @@
 """The Poisson data term on the root of the light, where the noise is the same at every level."""
 
+import copy
 from typing import NamedTuple
 
 import torch
@@ -7,6 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from pnpd_torch.batches import Scalar, spread
+from pnpd_torch.iteration.inertia import nesterov_weights
 from pnpd_torch.operators import frame
 from pnpd_torch.operators.periodic_blur import Blur
 from pnpd_torch.operators.preconditioner import Preconditioner
@@ -15,6 +17,8 @@ from pnpd_torch.tracking import is_untracked
 
 # A part of the margin that sends less of its light into the picture takes a shorter step.
 _LEAST_SEEN = 0.05
+# At this height of the roots above the floor, the warm-up takes half a step.
+_FAINT = 8.0
 
 
 class Counts(NamedTuple):
@@ -96,6 +100,16 @@ class RootBlur(Blur):
 
     def _root(self, expected: Tensor) -> Tensor:
         return expected.sqrt()
+
+    def warmed_up(self, count: int) -> Tensor:
+        """The start after some plain steps with inertia, which are shorter where it is faint."""
+        heights, faint = (self.start - self.floor).square_(), copy.copy(self)
+        faint.seen = self.seen * (1 + _FAINT**2 / heights.clamp(min=1e-4))
+        roots = previous = self.start.clone()
+        for gamma in nesterov_weights(count):
+            ahead = self.extrapolated(roots, previous, torch.full_like(self.floor.flatten(), gamma))
+            previous, roots = roots, faint.multiplied(ahead, *self.compare(ahead))
+        return roots.clamp(min=self.floor)
 
     def descend(self, image: Tensor, alpha: Scalar, preconditioner: Preconditioner) -> Tensor:
         image = image.maximum(self.floor)

@@ -2,7 +2,9 @@
 
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
+from torch.nn import functional
 
 from pnpd_torch.iteration.inertia import Inertia, nesterov_weights
 from pnpd_torch.iteration.nested import NestedProx
@@ -17,13 +19,21 @@ from pnpd_torch.solvers.driver import Tick
 ITERATIONS = 60
 _MOST_GAMMA = 0.93
 # Fitted on the generated scenes of training/photons, in 2D and 3D.
-_WEIGHT, _POWER = 0.085, 1 / 3
+_WEIGHT, _OF_POWER, _OF_CONTRAST = 0.085, 1 / 3, 0
 
 
-def smooth_light(counts: Counts, spacing: Sequence[float] | None, tick: Tick) -> Tensor:
-    """The noise of the roots is the same everywhere, so λ depends on the PSF alone."""
+def weight(counts: Tensor, psf: Tensor) -> float:
+    """λ for samples of a picture. The roots' noise is known, so their contrast decides."""
+    planes = counts.reshape(-1, 1, *counts.shape[-2:]).clamp(min=0).sqrt()
+    means = functional.avg_pool2d(planes, [min(size, 4) for size in planes.shape[2:]])
+    slopes = torch.cat([means.diff(dim=axis).flatten() for axis in (2, 3)])
+    # Noise alone gives a mean square of 1/32.
+    contrast = max(float(slopes.square().nanmean().nan_to_num()) - 1 / 32, 0.01) ** 0.5
+    return _WEIGHT * float(psf_power(psf, 32).mean()) ** _OF_POWER * contrast**_OF_CONTRAST
+
+
+def smooth_light(counts: Counts, lam: float, spacing: Sequence[float] | None, tick: Tick) -> Tensor:
     data, hessian, dimensions = root_blur(counts), Hessian(spacing=spacing), counts.psf.ndim - 2
-    lam = _WEIGHT * psf_power(counts.psf, 32).mean() ** _POWER
     beta = 0.99 / hessian.norm_squared(dimensions)
     plan = [
         Settings(n, lam, 1.0, beta, min(gamma, _MOST_GAMMA), Preconditioner(), hessian)

@@ -10,6 +10,8 @@ from pnpd_torch.priors.photons.roots import Counts, InPlaceRootBlur, root_blur
 from pnpd_torch.solvers.driver import Tick
 
 STEPS = 8
+# A volume has more to regain, along its depth, than those steps can.
+_WARM_UP = 20
 
 
 def conditions(psf: Tensor) -> Tensor:
@@ -56,7 +58,7 @@ class PhotonPrior(nn.Module):
         def planes(image: Tensor) -> Tensor:
             return image[window] if image.ndim == 4 else image[window][:, 0]
 
-        roots = previous = data.start
+        roots = previous = data.start if counts.psf.ndim == 4 else data.warmed_up(_WARM_UP)
         features = self.denoising.first_features(planes(roots))
         for n in range(STEPS):
             ahead = data.extrapolated(roots, previous, gamma[:, n])

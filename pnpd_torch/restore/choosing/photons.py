@@ -1,6 +1,7 @@
 """Whether a picture is made of counted photons, and the plan for one that is."""
 
 import copy
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -27,9 +28,9 @@ _WELL_LIT, _PROCESSED = 2000, 1.5
 
 @dataclass(frozen=True)
 class PhotonPlan:
-    """A prior for counts, and each channel's calibration."""
+    """A prior for counts and a calibration, for each channel."""
 
-    light: Callable[..., Tensor]
+    lights: list[Callable[..., Tensor]]
     iterations: int
     psf: Tensor
     calibrations: list[Calibration]
@@ -45,7 +46,7 @@ class PhotonPlan:
             psf = self.psf[:, n % self.psf.shape[1], None]
             observation = observe(observed[:, n, None], psf, self.boundary, gaps, levels)
             channels.append(
-                restore_counts(observation, [calibration], partial(self.light, tick=tick))
+                restore_counts(observation, [calibration], partial(self.lights[n], tick=tick))
             )
         return torch.cat(channels, dim=1)
 
@@ -108,10 +109,16 @@ def photon_plan(
         if _is_photograph(patches, law(busiest)):
             return None
 
+    calibrations = [Calibration.of(law(n), detector, request.strength) for n in channels]
+    lights: list[Callable[..., Tensor]]
     if request.prior == "hessian":
-        light: Callable[..., Tensor] = partial(
-            smoothness.smooth_light, spacing=relative_spacing(request.spacing)
+        seen = patches if missing is None else patches.masked_fill(missing, math.nan)
+        weights = (
+            smoothness.weight((seen[:, n] - each.zero) / each.gain, psf[:, n % psf.shape[1], None])
+            for n, each in enumerate(calibrations)
         )
+        spacing = relative_spacing(request.spacing)
+        lights = [partial(smoothness.smooth_light, lam=lam, spacing=spacing) for lam in weights]
         name, iterations = "NPD with the hessian prior", smoothness.ITERATIONS
     else:
         model = request.model or shipped_photons(patches.device)
@@ -119,12 +126,11 @@ def photon_plan(
         if next(model.parameters()).device != patches.device:
             model = copy.deepcopy(model).to(patches.device)
         name = f"PNPD with the {'given ' * (request.model is not None)}photons prior"
-        light, iterations = model.light, unrolled.STEPS
-    calibrations = [Calibration.of(law(n), detector, request.strength) for n in channels]
+        lights, iterations = [model.light] * len(channels), unrolled.STEPS
     laws_text = _laws_text([law(n) for n in channels], calibrations, detector.given, origin)
     summary = f"{name}, {iterations} iterations for {laws_text}, strength {request.strength:g}"
     return PhotonPlan(
-        light,
+        lights,
         iterations * len(channels),
         psf,
         calibrations,
