@@ -1,5 +1,7 @@
 """Numbers that belong to each image of a batch."""
 
+from typing import overload
+
 import torch
 from torch import Tensor
 
@@ -7,6 +9,10 @@ Scalar = float | Tensor
 """One number for all images, or a tensor of shape () or (B,) with one for each."""
 
 
+@overload
+def spread(value: Tensor, like: Tensor) -> Tensor: ...
+@overload
+def spread(value: Scalar, like: Tensor) -> Scalar: ...
 def spread(value: Scalar, like: Tensor) -> Scalar:
     """Shape `value` so that it broadcasts over a batch."""
     if isinstance(value, Tensor):

@@ -11,9 +11,12 @@ from pnpd_torch.tracking import is_exporting
 
 @cache
 def has_bfloat16() -> bool:
-    """Whether the processor multiplies bfloat16 itself. An older torch cannot tell."""
+    """Whether the processor multiplies bfloat16 faster than float32. An older torch cannot tell.
+
+    Intel's AVX-512 does so at half the speed. Only AMD's processors have SSE4a.
+    """
     found: dict[str, object] = getattr(torch.cpu, "get_capabilities", dict)()
-    return bool(found.get("avx512_bf16") or found.get("amx_bf16"))
+    return bool(found.get("amx_bf16") or (found.get("avx512_bf16") and found.get("sse4a")))
 
 
 def network_dtype(image: Tensor) -> torch.dtype:

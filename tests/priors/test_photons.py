@@ -178,7 +178,7 @@ def test_a_changed_model_is_kept_whole(tmp_path):
 def test_progress_counts_the_iterations():
     (_, frame, psf), calls = exposure(2), []
     deblur(np.stack([frame, frame]), psf, 0, "photons", progress=lambda *pair: calls.append(pair))
-    assert calls == [(n + 1, 2 * unrolled.STEPS) for n in range(2 * unrolled.STEPS)]
+    assert calls == [(n + 1, 2 * unrolled.STEPS[2]) for n in range(2 * unrolled.STEPS[2])]
 
 
 @pytest.mark.parametrize(

@@ -186,8 +186,8 @@ def test_a_psf_as_a_blind_method_delivers_it_costs_little(prior):
     assert psnr(deblur(observed, rough, prior=prior), truth) > psnr(observed, truth) + 5
 
 
-@pytest.mark.skipif(not blocks.has_bfloat16(), reason="this processor has no bfloat16")
 def test_bfloat16_scores_as_float32_does(monkeypatch):
+    monkeypatch.setattr(blocks, "has_bfloat16", lambda: True)
     truth, observed = case()
     fast = deblur(observed, MOTION)
     monkeypatch.setattr(blocks, "has_bfloat16", lambda: False)

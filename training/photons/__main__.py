@@ -16,7 +16,7 @@ from training.fitting import Course, fit
 from training.photons.exposures import Instruments
 from training.shipped import parse_options, stored, weights_file
 
-STEPS, SCENES, BATCH = {2: 9000, 3: 7000}, {2: 600, 3: 300}, {2: 8, 3: 3}
+STEPS, SCENES, BATCH = {2: 9000, 3: 10000}, {2: 600, 3: 300}, {2: 8, 3: 3}
 
 
 def _from_pictures(prior: PhotonPrior, planar: dict[str, torch.Tensor]) -> None:
@@ -29,10 +29,13 @@ def _from_pictures(prior: PhotonPrior, planar: dict[str, torch.Tensor]) -> None:
     outputs = own["unet.tail.weight"].chunk(3)
     own["unet.tail.weight"] = torch.cat([each.repeat(2, 1, 1, 1) for each in outputs])
     prior.denoising.load_state_dict(own)
-    # The schedule starts as that of a middling PSF.
-    schedule = PhotonPrior(2)
-    schedule.load_state_dict(planar)
-    prior.network.head.bias.data = schedule.network(schedule.network.centre).detach()
+    # The schedule starts as every second step of that for a middling PSF.
+    whole = PhotonPrior(2)
+    whole.load_state_dict(planar)
+    outputs = whole.network(whole.network.centre).detach()
+    numbers, cues = outputs.tensor_split([4 * (whole.iterations + 1)])
+    halved = numbers.view(4, -1)[:, ::2], cues.view(whole.iterations, -1)[1::2]
+    prior.network.head.bias.data = torch.cat([each.flatten() for each in halved])
 
 
 def train(dimensions: int, arguments: argparse.Namespace) -> PhotonPrior:

@@ -55,13 +55,21 @@ class Exposures(NamedTuple):
         return self.errors(prior).log().mean()
 
 
+def _coarse(shape: Shape, steps: Shape, rng: np.random.Generator) -> np.ndarray:
+    """A specimen, of which only every so many samples are kept along each axis."""
+    fine = specimen(tuple(np.multiply(shape, steps).tolist()), rng)
+    return fine[tuple(slice(None, None, step) for step in steps)].copy()
+
+
 class Instruments:
     """A stock of scenes and PSFs in 2 or 3 `dimensions`, exposed anew for each batch."""
 
     def __init__(self, folder: Path, dimensions: int, count: int, rng: np.random.Generator) -> None:
         self.dimensions = dimensions
         if dimensions == 3:
-            self.scenes = [specimen(_VOLUME, rng) for _ in range(count)]
+            # Stacks are often sampled too coarsely for their specimen, most of all in depth.
+            steps = [((1, 1, 1), (2, 1, 1), (1, 1, 1), (2, 2, 2))[n % 4] for n in range(count)]
+            self.scenes = [_coarse(_VOLUME, each, rng) for each in steps]
         else:
             photographs, shape = read_photographs(folder), (_SIDE, _SIDE)
             self.scenes = [draw(shape, rng) for draw in (specimen, specimen, sky) * count]

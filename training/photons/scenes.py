@@ -134,9 +134,11 @@ def specimen(shape: Shape, rng: np.random.Generator) -> np.ndarray:
     image = sum(_normalised(_KINDS[kind](canvas)) * spread(rng, 0.2, 1) for kind in kinds)
     if rng.random() < 0.35:
         image = image * (0.5 + canvas.field(spread(rng, 8, 30))).clip(0, 1)
-    if rng.random() < 0.5:
+    # A picture holds the light of other planes too, out of focus. A volume has it in its place.
+    softness = 0.5 if len(shape) == 2 else 0.2
+    if rng.random() < softness:
         image = canvas.soften(image, spread(rng, 0.4, 1.6))
-    if rng.random() < 0.5:  # light out of focus
+    if rng.random() < softness:
         image = image + spread(rng, 0.1, 2) * canvas.soften(image, spread(rng, 2, 8))
     return _normalised(image)
 

@@ -8,7 +8,6 @@ from torch import Tensor
 from torch.nn import functional
 
 from pnpd_torch.batches import Scalar, spread
-from pnpd_torch.iteration.inertia import nesterov_weights
 from pnpd_torch.operators import frame
 from pnpd_torch.operators.periodic_blur import Blur
 from pnpd_torch.operators.preconditioner import Preconditioner
@@ -18,7 +17,10 @@ from pnpd_torch.tracking import is_untracked
 # A part of the margin that sends less of its light into the picture takes a shorter step.
 _LEAST_SEEN = 0.05
 # At this height of the roots above the floor, the warm-up takes half a step.
-_FAINT = 8.0
+_FAINT = 10.0
+# Its inertia also follows the last step itself, as in Kim and Fessler's optimised gradient method.
+# At 1 it would be Nesterov's, and at 2 theirs.
+_BOOST = 1.6
 
 
 class Counts(NamedTuple):
@@ -105,10 +107,12 @@ class RootBlur(Blur):
         """The start after some plain steps with inertia, which are shorter where it is faint."""
         heights, faint = (self.start - self.floor).square_(), copy.copy(self)
         faint.seen = self.seen * (1 + _FAINT**2 / heights.clamp(min=1e-4))
-        roots = previous = self.start.clone()
-        for gamma in nesterov_weights(count):
-            ahead = self.extrapolated(roots, previous, torch.full_like(self.floor.flatten(), gamma))
+        roots = ahead = self.start.clone()
+        ones = torch.ones_like(self.floor.flatten())
+        for n in range(count):
             previous, roots = roots, faint.multiplied(ahead, *self.compare(ahead))
+            behind = self.extrapolated(ahead, previous, -ones / _BOOST)
+            ahead = self.extrapolated(roots, behind, ones * (_BOOST * n / (n + 2)))
         return roots.clamp(min=self.floor)
 
     def descend(self, image: Tensor, alpha: Scalar, preconditioner: Preconditioner) -> Tensor:

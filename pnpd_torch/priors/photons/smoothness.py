@@ -1,5 +1,6 @@
 """The prior "hessian": NPD with the Hessian's norm of the root of the light, and no network."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -17,9 +18,8 @@ from pnpd_torch.regularizers.hessian import Hessian
 from pnpd_torch.solvers.driver import Tick
 
 ITERATIONS = 60
-_MOST_GAMMA = 0.93
-# Fitted on the generated scenes of training/photons, in 2D and 3D.
-_WEIGHT, _OF_POWER, _OF_CONTRAST = 0.085, 1 / 3, 0
+# Fitted on the generated scenes of training/photons.
+_WEIGHT = 0.42
 
 
 def weight(counts: Tensor, psf: Tensor) -> float:
@@ -29,14 +29,19 @@ def weight(counts: Tensor, psf: Tensor) -> float:
     slopes = torch.cat([means.diff(dim=axis).flatten() for axis in (2, 3)])
     # Noise alone gives a mean square of 1/32.
     contrast = max(float(slopes.square().nanmean().nan_to_num()) - 1 / 32, 0.01) ** 0.5
-    return _WEIGHT * float(psf_power(psf, 32).mean()) ** _OF_POWER * contrast**_OF_CONTRAST
+    return _WEIGHT * math.sqrt(float(psf_power(psf, 32).mean()) / contrast)
+
+
+def _most_gamma(lam: float) -> float:
+    """The greater λ, the less exact is the prox, and inertia would pile its errors up."""
+    return min(max(0.9 - 0.29 * math.log(lam / 0.02), 0.5), 0.9)
 
 
 def smooth_light(counts: Counts, lam: float, spacing: Sequence[float] | None, tick: Tick) -> Tensor:
     data, hessian, dimensions = root_blur(counts), Hessian(spacing=spacing), counts.psf.ndim - 2
     beta = 0.99 / hessian.norm_squared(dimensions)
     plan = [
-        Settings(n, lam, 1.0, beta, min(gamma, _MOST_GAMMA), Preconditioner(), hessian)
+        Settings(n, lam, 1.0, beta, min(gamma, _most_gamma(lam)), Preconditioner(), hessian)
         for n, gamma in enumerate(nesterov_weights(ITERATIONS))
     ]
     parts = Parts(Inertia(False), data, NestedProx(2))

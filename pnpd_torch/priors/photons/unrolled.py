@@ -9,9 +9,9 @@ from pnpd_torch.priors.photons.network import CUES, Guidance, Network, Views
 from pnpd_torch.priors.photons.roots import Counts, InPlaceRootBlur, root_blur
 from pnpd_torch.solvers.driver import Tick
 
-STEPS = 8
-# A volume has more to regain, along its depth, than those steps can.
-_WARM_UP = 20
+# By the number of axes. A volume has more to regain, along its depth, than a few steps can, so it
+# starts from many plain ones, which cost a tenth as much.
+STEPS, _WARM_UP = {2: 8, 3: 4}, 28
 
 
 def conditions(psf: Tensor) -> Tensor:
@@ -23,18 +23,17 @@ def conditions(psf: Tensor) -> Tensor:
 class PhotonPrior(nn.Module):
     """For 2 or 3 `dimensions`. A perceptron reads each iteration's ν and γ off the PSF."""
 
-    iterations = STEPS
-
     def __init__(self, dimensions: int) -> None:
         super().__init__()
-        self.network = Perceptron(PSF_FEATURES + 1, 24, 4 * (STEPS + 1) + CUES * STEPS)
+        self.iterations = steps = STEPS[dimensions]
+        self.network = Perceptron(PSF_FEATURES + 1, 24, 4 * (steps + 1) + CUES * steps)
         self.denoising = Network(dimensions)
 
     def _choices(self, psf: Tensor, floor: Tensor) -> tuple[Tensor, Tensor, list[Guidance]]:
-        """ν and γ as (B, STEPS), and each iteration's guidance."""
-        kernels = psf.to(self.network.centre)
+        """ν and γ as (B, steps), and each iteration's guidance."""
+        kernels, steps = psf.to(self.network.centre), self.iterations
         outputs = self.network(conditions(kernels))
-        outputs, cues = outputs.tensor_split([4 * (STEPS + 1)], dim=-1)
+        outputs, cues = outputs.tensor_split([4 * (steps + 1)], dim=-1)
         outputs = outputs.unflatten(-1, (4, -1))
         nu, gamma, unit, blend = (outputs[..., :1] + outputs[..., 1:]).clamp(-6, 6).unbind(-2)
         nu = 0.03 * nu.exp()
@@ -45,9 +44,9 @@ class PhotonPrior(nn.Module):
         tables = nu, gamma.sigmoid(), 0.2 * unit.exp(), plain_noise, sharp_noise, 0.3 + blend / 4
         nu, gamma, *rest = (
             each.to(floor).expand(floor.shape[0], *each.shape[1:])
-            for each in (*tables, cues.unflatten(-1, (STEPS, -1)))
+            for each in (*tables, cues.unflatten(-1, (steps, -1)))
         )
-        return nu, gamma, [Guidance(floor, *(each[:, n] for each in rest)) for n in range(STEPS)]
+        return nu, gamma, [Guidance(floor, *(each[:, n] for each in rest)) for n in range(steps)]
 
     def forward(self, counts: Counts, tick: Tick = None) -> Tensor:
         """The light, in the units and of the shape of the counts."""
@@ -60,7 +59,7 @@ class PhotonPrior(nn.Module):
 
         roots = previous = data.start if counts.psf.ndim == 4 else data.warmed_up(_WARM_UP)
         features = self.denoising.first_features(planes(roots))
-        for n in range(STEPS):
+        for n in range(self.iterations):
             ahead = data.extrapolated(roots, previous, gamma[:, n])
             previous, compared = roots, data.compare(ahead)
             # The margin keeps the plain step.

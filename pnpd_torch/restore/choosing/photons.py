@@ -30,7 +30,7 @@ _WELL_LIT, _PROCESSED = 2000, 1.5
 class PhotonPlan:
     """A prior for counts and a calibration, for each channel."""
 
-    lights: list[Callable[..., Tensor]]
+    lights: tuple[Callable[..., Tensor], ...]
     iterations: int
     psf: Tensor
     calibrations: list[Calibration]
@@ -126,11 +126,11 @@ def photon_plan(
         if next(model.parameters()).device != patches.device:
             model = copy.deepcopy(model).to(patches.device)
         name = f"PNPD with the {'given ' * (request.model is not None)}photons prior"
-        lights, iterations = [model.light] * len(channels), unrolled.STEPS
+        lights, iterations = [model.light] * len(channels), unrolled.STEPS[patches.ndim - 2]
     laws_text = _laws_text([law(n) for n in channels], calibrations, detector.given, origin)
     summary = f"{name}, {iterations} iterations for {laws_text}, strength {request.strength:g}"
     return PhotonPlan(
-        lights,
+        tuple(lights),
         iterations * len(channels),
         psf,
         calibrations,
