@@ -118,7 +118,7 @@ class FilterBank(Regularizer):
             raise ValueError("a FilterBank is for 2D pictures; use TV for volumes")
         kernels = self.kernels(self.weight).float()
         spectra = torch.view_as_real(torch.fft.rfft2(kernels, s=(8 * self.size,) * 2))
-        return spectra.square().sum(dim=(0, 1, 4)).amax()
+        return spectra.square().sum(dim=(0, 1, 4)).amax(dim=(0, 1))  # ONNX needs them named
 
     def mixing(self, like: Tensor) -> Tensor:
         return self.log_mixing.exp().to(like)[..., None, None]
