@@ -19,6 +19,7 @@ Size = int | tuple[int, ...] | None
 _SMALLEST_REAL_PINHOLE = 8  # in µm
 _WIDEST_PINHOLE = 10  # in Airy units
 _WIDTHS = {"gaussian": 2.355, "disk": 2, "motion": 1, "airy": 1, "moffat": 1}  # for a size of 1
+_EXTENTS, _LARGEST = {"gaussian": 8, "disk": 2, "motion": 1}, 4097
 _EXAMPLES = {"na": "na=1.4", "wavelength": "wavelength=520", "index": "index=1.515"}
 
 
@@ -132,6 +133,17 @@ def _check_width(shape: PsfShape, picture: Picture) -> None:
         )
 
 
+def _check_extent(shape: PsfShape, size: Size) -> None:
+    """With no picture to fit, only this stops a mistyped width. Other forms limit themselves."""
+    width = max(shape.numbers) if shape.name == "gaussian" else shape.numbers[0]
+    extent = _EXTENTS.get(shape.name, 0) * width if size is None else np.max(size)
+    if extent > _LARGEST:
+        raise ValueError(
+            f"the PSF {shape} would be {extent:.0f} pixels wide, over {_LARGEST}; give its size "
+            "in pixels"
+        )
+
+
 def _side_view(shape: PsfShape, channels: Any, voxel: Sampling, size: Size) -> list[NDArray]:
     """For a section along the optical axis, through a sample that is alike on both its sides."""
     if len(voxel.steps) != 2:
@@ -152,6 +164,8 @@ def generate_psf(
     if shape.name not in MICROSCOPES:
         if picture is not None and size is None:
             _check_width(shape, picture)
+        else:
+            _check_extent(shape, size)
         has_axes = shape.name == "gaussian" and len(shape.numbers) > 1
         if isinstance(size, tuple) and shape.name != "gaussian":
             raise ValueError(f"a PSF of the form {shape.name} is square; give --size one number")

@@ -16,8 +16,8 @@ from pnpd_torch.operators.convolution import pad_psf
 from pnpd_torch.tracking import is_readable
 from pnpd_torch.validation import check_count, check_number, check_tensor
 
-_LARGEST = 4097  # far above any real PSF; a mistyped number must not exhaust the memory
-_MOST_VALUES = 2**26
+# Far above any real PSF; a mistyped number must not exhaust the memory.
+_LARGEST, _LARGEST_STAR, _MOST_VOXELS = 16385, 4097, 2**26
 _PLANE = (-2, -1)
 _AIRY_WIDTH = 3.232680  # of (2·J₁(x)/x)² at half its height
 _MOFFAT_TAIL = 0.005  # of the light, outside the default size
@@ -71,10 +71,10 @@ def _offsets(name: str, value: Scalar, size: int | None, reach: float, like: Ten
         size = 2 * math.ceil(reach * _ends(name, value)[1]) + 1
     elif isinstance(value, Tensor) and is_readable(value):
         _ends(name, value)
-    if (size := check_count("size", size)) > _LARGEST:
-        raise ValueError(
-            f"the PSF would be {size} pixels wide, over {_LARGEST}; give {name} in pixels"
-        )
+    if (size := check_count("size", size)) > (
+        most := _LARGEST_STAR if name == "fwhm" else _LARGEST
+    ):
+        raise ValueError(f"the PSF would be {size} pixels wide, over {most}; give {name} in pixels")
     return torch.arange(size, dtype=like.dtype, device=like.device) - size // 2
 
 
@@ -118,7 +118,7 @@ def gaussian_psf(
     widths = _tensors(*[("sigma", each) for each in sigmas])
     sizes = for_each_axis("size", size, len(sigmas))
     grid = [_offsets("sigma", s, n, 4, widths[0]) for s, n in zip(sigmas, sizes, strict=True)]
-    if math.prod(shape := tuple(map(len, grid))) > _MOST_VALUES:
+    if len(grid) == 3 and math.prod(shape := tuple(map(len, grid))) > _MOST_VOXELS:
         raise ValueError(
             f"the PSF would be {shape} pixels wide, over 2²⁶ values; give sigma and size in pixels"
         )

@@ -87,15 +87,25 @@ class NetworkProx(Prox):
         return Outcome.of(image[..., :height, :width], iterate, *features)
 
 
+def _is_colourful(observed: Tensor) -> Tensor:
+    """Whether a picture's edges lie in its colours, as a chart's do and few photographs'."""
+    means = functional.avg_pool2d(observed.detach(), 4, ceil_mode=True)
+    slopes = torch.cat([means.diff(dim=axis).flatten(2) for axis in (2, 3)], dim=2)
+    return slopes.square().mean(dim=1).sum(dim=1) > 1.5 * slopes.mean(dim=1).square().sum(dim=1)
+
+
 def _warmed_up(task: Task, weight: float) -> Tensor:
-    """RGB warms up its brightness alone: its colour differences gain nothing by it."""
+    """Most RGB warms up its brightness alone: its colour differences gain nothing by it."""
     observed, psf, _, missing, *_ = observation = task.observation
     assert isinstance(psf, Tensor)
     if observed.shape[1] == 1 or psf.shape[1] > 1 or missing is not None:
         return warm_up(task, weight)
-    brightness = observed.mean(dim=1, keepdim=True)
+    brightness, colourful = observed.mean(dim=1, keepdim=True), _is_colourful(observed)
     warm = warm_up(task._replace(observation=observation._replace(observed=brightness)), _GREY_LAM)
-    return extend(observed - brightness, warm.shape[2:]) + warm
+    warm = extend(observed - brightness, warm.shape[2:]) + warm
+    if is_readable(colourful) and not colourful.any():
+        return warm
+    return select(colourful, warm_up(task, weight), warm)
 
 
 def _start(task: Task) -> Tensor:

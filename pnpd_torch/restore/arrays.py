@@ -102,7 +102,9 @@ def store(values: Tensor, target: Array) -> None:
     if isinstance(target, Tensor):
         target.copy_(values)
         if beyond is not None:
-            target.copy_(torch.where(beyond, torch.full_like(target, most), target))
+            # torch 2.9 has no `where` for unsigned integers of over 8 bits.
+            bits = target.view(getattr(torch, f"int{8 * target.itemsize}"))
+            bits.copy_(torch.where(beyond, torch.full_like(target, most).view(bits.dtype), bits))
     else:
         target[...] = values.numpy()
         if beyond is not None:

@@ -94,3 +94,13 @@ def test_each_run_adds_its_version_and_settings_but_no_folder(pnpd, tmp_path, su
     assert first.startswith(r"Zo\xeb.npy --psf disk:2 --strength 2.0; ")
     assert "noise" in first
     assert second.startswith(f"once.{suffix} --psf disk:2 --iterations 3 --lam 0.001; PNPD")
+
+
+def test_the_law_of_the_noise_reaches_deblur_and_the_record(pnpd):
+    counts = np.random.default_rng(0).poisson(SQUARE).astype(np.float32) * 2 + 100
+    fits.writeto("in.fits", counts)
+    flags = "--gain 2 --offset 100 --read-noise 0 --prior hessian"
+    assert pnpd(f"deblur in.fits -q --psf disk:2 {flags} -o out.fits") == (0, [])
+    expected = deblur(counts, disk_psf(2), prior="hessian", gain=2, offset=100, read_noise=0)
+    np.testing.assert_allclose(fits.getdata("out.fits"), expected, rtol=1e-3)
+    assert "the given gain of 2" in " ".join(fits.getheader("out.fits")["HISTORY"])

@@ -155,3 +155,7 @@ def test_a_batch_of_numbers_gives_a_psf_for_each_image(generate):
 def test_a_bad_number_is_named(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_a_psf_may_be_as_wide_as_in_the_first_release():
+    assert gaussian_psf((1.0, 1000.0)).shape == (9, 8001)

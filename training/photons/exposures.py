@@ -15,7 +15,7 @@ from training.photons.optics import SHAPES, instrument_psf, measured
 from training.photons.scenes import Shape, darkened, sky, specimen, spread
 from training.scenes import read_photographs
 
-_SIDE, _VOLUME = 160, (44, 80, 80)
+_SIDE, _VOLUME = 160, (52, 80, 80)
 _WINDOWS = {2: ((56, 56),), 3: ((14, 32, 32), (14, 32, 32), (22, 24, 24))}
 
 

@@ -9,7 +9,7 @@ from training.photons.scenes import Shape, spread
 
 SHAPES = {
     2: ((9, 9), (15, 15), (21, 21), (25, 25), (33, 33)),
-    3: ((7, 9, 9), (11, 15, 15), (15, 15, 15), (21, 21, 21)),
+    3: ((7, 9, 9), (11, 15, 15), (15, 15, 15), (21, 21, 21), (21, 31, 31), (31, 37, 37)),
 }
 
 
@@ -35,11 +35,13 @@ def _planar(side: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def _spatial(shape: Shape, rng: np.random.Generator) -> np.ndarray:
-    kind = rng.random()
+    kind = rng.random() * (0.5 if shape[1] > 21 else 1)
     if kind < 0.55:
         na, index = ((0.8, 1.0), (1.1, 1.33), (1.4, 1.515))[rng.integers(3)]
-        across = 0.265 / na / spread(rng, 1.4, shape[1] / 3.5)
-        along = 0.46 / (index - (index**2 - na**2) ** 0.5) / spread(rng, 1.5, shape[0] / 2.5)
+        across = 0.265 / na / spread(rng, 1.2, min(shape[1] / 3.5, 6))
+        along = (
+            0.46 / (index - (index**2 - na**2) ** 0.5) / spread(rng, 1.2, min(shape[0] / 2.5, 8))
+        )
         make = widefield_psf if kind < 0.38 else confocal_psf
         return make(na, 520, index, (along, across, across), size=shape).numpy()
     depth, down, across = (np.indices(shape).T - np.array(shape) // 2).T
@@ -53,7 +55,12 @@ def _spatial(shape: Shape, rng: np.random.Generator) -> np.ndarray:
 
 
 def instrument_psf(shape: Shape, rng: np.random.Generator) -> np.ndarray:
-    return _normalised(_planar(shape[0], rng) if len(shape) == 2 else _spatial(shape, rng))
+    psf = _normalised(_planar(shape[0], rng) if len(shape) == 2 else _spatial(shape, rng))
+    if len(shape) == 3 and shape[0] > 15 and rng.random() < 0.5:
+        # This stands for a widefield PSF's far cones, which hold most of its light.
+        haze = _normalised(ndimage.gaussian_filter(psf, shape[1] * rng.uniform(0.15, 0.4)))
+        psf = _normalised(psf + spread(rng, 0.3, 4) * haze)
+    return psf
 
 
 def measured(psf: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -63,8 +70,10 @@ def measured(psf: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     wrong = ndimage.affine_transform(psf, shrink, middle * (1 - shrink), order=2, mode="nearest")
     wrong = ndimage.gaussian_filter(wrong.clip(0), amount * rng.uniform(0, 0.5))
     wrong = wrong / wrong.max()
+    if psf.ndim == 3:  # A mismatched index makes one cone brighter than the other.
+        side = np.tanh((np.arange(len(psf)) - middle[0]) / 3)[:, None, None]
+        wrong = wrong * np.exp(amount * rng.normal(0, 0.3) * side * (1 - wrong))
     if rng.random() < 0.6:
-        wrong += (
-            amount * spread(rng, 0.002, 0.03) * rng.normal(size=psf.shape) * (wrong + 0.003) ** 0.5
-        )
+        deviation = amount * spread(rng, 0.002, 0.03) * (wrong + 0.003) ** 0.5
+        wrong += deviation * rng.normal(size=psf.shape)
     return _normalised(wrong + amount * rng.normal(-0.001, 0.002) * (rng.random() < 0.5))
