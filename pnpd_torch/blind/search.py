@@ -16,7 +16,7 @@ LARGEST = 127
 _FIRST_EXTENT, _LEAST_SIDE = 9, 50
 _FIRST_LAM, _LAST_LAM = 3.6e-3, 5e-4
 _MANY_PIXELS = 150_000
-_THICK_HAZE = 0.2
+_LAST_HAZE, _THICK_HAZE = 0.1, 0.2
 # The judge has seen few longer blurs, and takes their length for a fault. So they are
 # judged at a coarser scale, unless it sees ruin in the end.
 _JUDGED_EXTENT, _RUIN = 34, -0.7
@@ -97,6 +97,7 @@ def search(scene: Scene, largest: int, wary: bool = False) -> Finding:
     if not wary:  # the network draws a path too thick, and the cartoons break it into dots
         dotted = supports.without_specks(outlined(view, psf, 2, 2 * _LAST_LAM))
         psf = (psf + 0.6 * maps.softened(dotted - psf, 0.13)).relu()
+        psf = supports.without_specks(psf, _LAST_HAZE)
     known = [each for each in findings if supports.extent(each.psf) <= _JUDGED_EXTENT]
     judged = findings[-1] if findings[-1].gain < _RUIN or not known else known[-1]
     return judged._replace(psf=psf / psf.sum())

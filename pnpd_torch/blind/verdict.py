@@ -8,6 +8,7 @@ from torch.nn import functional
 
 from pnpd_torch.blind import supports
 from pnpd_torch.blind.alternation import CLIPPED
+from pnpd_torch.blind.crispness import crispness
 from pnpd_torch.blind.defocus import find_rings
 from pnpd_torch.blind.forms import Form, Likeness
 from pnpd_torch.blind.regions import best_window
@@ -22,6 +23,9 @@ _NEAR = {"softness": 2.5, "defocus": 2.5, "motion": 1.2}
 _LEAST_GAIN = 0.55
 # The share of clipped pixels from which a picture has lamps, and of a PSF's light in its core.
 _LAMPS, _CORE = 5e-4, 0.4
+# Generated blurs leave edges of up to 0.55. Above the first of these the arms of a PSF are lines
+# of the scene, and above the second any blur is that of a background.
+_CRISP, _SURELY_CRISP = 0.6, 0.66
 
 
 class Estimate(NamedTuple):
@@ -86,9 +90,15 @@ def estimate(scene: Scene, size: int | None) -> Estimate:
         )
     if scene.picture.min() == scene.picture.max() or largest == 1:
         return sharp
+    gaps = scene.missing
+    edges = crispness(scene.picture if gaps is None else scene.picture.masked_fill(gaps, 1))
+    if edges > _SURELY_CRISP:
+        return sharp
     if disk := _defocus(scene, largest):
         return Estimate(supports.cropped(disk.psf, largest)[0, 0], str(disk))
     found = _best_finding(scene, largest)
+    if edges > _CRISP and _is_mostly_core(found.psf):
+        return sharp
     if (form := _simplest(supports.centred(found.psf, largest))) is None:
         return sharp
     psf = supports.cropped(form.psf, largest)[0, 0]
