@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from pnpd_torch.blind.alternation import CLIPPED
 from pnpd_torch.blind.regions import promise
 from pnpd_torch.blind.search import Scene
 from pnpd_torch.operators.frame import fill
@@ -19,6 +20,8 @@ _SIDE, _MOST_FIELDS = 1280, 3
 _GLANCE = 4
 # Where nothing is clipped, the brightest pixel must not pass for white.
 _BRIGHTEST = 0.9
+# A channel's weight falls by e with each such share of its pixels that is clipped.
+_CLIPPED_SHARE = 0.015
 
 
 def field_windows(shape: Sequence[int]) -> list[list[slice]]:
@@ -62,8 +65,18 @@ def best_field(fields: Sequence[Array], masks: Sequence[Array | None], nan_is_mi
     return int(scores.argmax())
 
 
+def _channel_weights(light: Tensor) -> Tensor:
+    """Clipping makes the streaks of lamps look sharp, and often spares one of their colours."""
+    few = light[:, ::3, ::3].flatten(1)
+    clipped = (few >= CLIPPED).to(few).mean(dim=1)
+    spread = (few - few.nanmean(dim=1, keepdim=True)).abs().nanmean(dim=1).nan_to_num()
+    # An empty channel is not clipped either.
+    least = clipped[spread >= 0.2 * spread.max()].min()
+    return ((least - clipped).clamp(max=0) / _CLIPPED_SHARE).exp()[:, None, None]
+
+
 def scene_of(field: Array, mask: Array | None, nan_is_missing: bool) -> Scene:
-    """The mean of a (C, H, W) field's channels, from its darkest value to its white."""
+    """A mean of a (C, H, W) field's channels, from its darkest value to its white."""
     values = _values(field, mask, nan_is_missing)
     gaps = values.isnan()
     known = values[~gaps] if gaps.any() else values.flatten()
@@ -76,6 +89,8 @@ def scene_of(field: Array, mask: Array | None, nan_is_missing: bool) -> Scene:
     half = high / 2 - low / 2  # the whole range may overflow
     half = half.where(half > 0, 1)
     is_clipped = math.isfinite(piles((known[::5] / 2 - low / 2) / half)[1])
-    grey = ((values / 2 - low / 2) / half).nanmean(dim=0)[None, None].float()
+    light = ((values / 2 - low / 2) / half).float()
+    weights = (_channel_weights(light) if is_clipped else 1.0) * ~gaps
+    grey = ((light * weights).nansum(dim=0) / weights.sum(dim=0))[None, None].float()
     grey, missing = grey * (1 if is_clipped else _BRIGHTEST), grey.isnan()
     return Scene(fill(grey, missing), missing) if missing.any() else Scene(grey, None)
