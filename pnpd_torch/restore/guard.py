@@ -17,11 +17,19 @@ _CELL = 4
 _FAINT = 0.04
 # The share of the detail nearby that is unexplained where the input begins to show, and is all.
 _SOME, _ALL = 0.025, 0.07
+# Near a lamp the light rises this many times as far above its mean as it falls below.
+_PERHAPS_LAMP, _SURELY_LAMP = 1.2, 2.4
+_SHARE_OF_THE_DARKEST = 0.9
 
 
 def _nearby(plane: Tensor, reach: int) -> Tensor:
     """The local mean, on cells."""
     return maps.smoothed(functional.avg_pool2d(plane, _CELL, ceil_mode=True), reach)
+
+
+def _largest_nearby(cells: Tensor, reach: int) -> Tensor:
+    tall = functional.max_pool2d(cells, (2 * reach + 1, 1), 1, (reach, 0))
+    return functional.max_pool2d(tall, (1, 2 * reach + 1), 1, (0, reach))
 
 
 @dataclass(frozen=True)
@@ -60,6 +68,25 @@ class GuardedPlan:
         misfit = _nearby(maps.softened(error, 0.25).square(), reach)
         return (misfit - 0.1 * noise) / (detail + _FAINT**2)
 
+    def _without_moats(self, observed: Tensor, restored: Tensor) -> Tensor:
+        """A lamp digs a dark ring, so nothing near it may get much darker than the input is there.
+
+        Elsewhere that is just what thin dark things, such as letters, must do.
+        """
+        reach, span = self.plan.psf.shape[-1] // (2 * _CELL) + 1, self.brightest - self.darkest
+        cells = functional.avg_pool2d(observed, _CELL, ceil_mode=True) - self.darkest
+        grey = cells.mean(dim=1, keepdim=True)
+        mean = maps.smoothed(grey, 2 * reach)
+        above, below = _largest_nearby(grey, reach) - mean, _largest_nearby(-grey, reach) + mean
+        skew = above / (below.relu() + _FAINT * span / 2)
+        lamps = ((skew - _PERHAPS_LAMP) / (_SURELY_LAMP - _PERHAPS_LAMP)).clamp(0, 1)
+        floor = self.darkest - _SHARE_OF_THE_DARKEST * _largest_nearby(-cells, reach)
+        lamps, floor = (
+            functional.interpolate(maps.smoothed(each, 2), observed.shape[2:], mode="bilinear")
+            for each in (lamps, floor)
+        )
+        return restored.addcmul(lamps, floor.sub_(restored).relu_())
+
     def __call__(
         self, observed: Tensor, missing: Tensor | None, levels: Clipped, tick: Tick
     ) -> Tensor:
@@ -69,4 +96,4 @@ class GuardedPlan:
             share = self._unexplained(known, restored, torch.inf if levels is None else levels[1])
             weight = ((share - _SOME) / (_ALL - _SOME)).clamp(0, 1)
             weight = functional.interpolate(weight, known.shape[2:], mode="bilinear")
-        return restored.lerp(known, weight)
+            return self._without_moats(known, restored).lerp_(known, weight)
