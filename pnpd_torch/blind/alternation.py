@@ -66,7 +66,8 @@ def _restore(view: View, psf: Tensor, start: Tensor | None) -> tuple[Tensor, Ten
     rule = Rule.of_thumb(known[:, None])
     count = _ITERATIONS if start is not None else _ITERATIONS + psf.shape[-1] // 6
     gamma = psf.new_tensor([nesterov_weights(count)])
-    values = {"lam": rule.lam(rule.nu), "nu": rule.nu, "alpha": 1, "beta": 0.12, "gamma": gamma}
+    values: dict[str, Tensor | float] = {"lam": rule.lam(rule.nu), "nu": rule.nu, "gamma": gamma}
+    values |= {"alpha": 1, "beta": 0.12}
     ones = psf.new_ones(len(psf), count)
     task = Task(observe(view.pictures, psf, "open", view.missing, CLIPPED), known)
     run = Run.of(task, {name: ones * value for name, value in values.items()}, TV(), 2)

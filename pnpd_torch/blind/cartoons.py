@@ -36,7 +36,7 @@ class Canvas(NamedTuple):
         frame = open_frame(shape, (size, size))
         whole, window = extend(view.pictures, frame), centred_window(shape, frame)
         inside = torch.zeros_like(whole, dtype=torch.bool)
-        inside[..., *window] = True if view.missing is None else ~view.missing
+        inside[:, :, *window] = True if view.missing is None else ~view.missing
         spread = (view.pictures.std() / _DEVIATION).clamp(min=1e-3)
         observed, clipped = whole / spread, inside & (whole >= CLIPPED)
         return cls(observed, inside & ~clipped, observed.where(clipped, -math.inf))

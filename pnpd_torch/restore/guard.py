@@ -55,7 +55,7 @@ class GuardedPlan:
         shape, psf = observed.shape[2:], self.plan.psf
         frame, span = open_frame(shape, psf.shape[2:]), self.brightest - self.darkest
         light = extend(restored.clamp(min=self.darkest - _FAINT * span), frame)
-        again = convolve(light, psf)[..., *centred_window(shape, frame)]
+        again = convolve(light, psf)[:, :, *centred_window(shape, frame)]
         error = (again.clamp(max=white) - observed.clamp(max=white)).mean(1, keepdim=True) / span
         # The rim's light came partly from outside.
         rims = [min(k // 2, (n - 1) // 2) for k, n in zip(psf.shape[2:], shape, strict=True)]

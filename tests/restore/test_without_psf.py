@@ -95,3 +95,9 @@ def test_without_a_trusted_estimate_it_warns_and_changes_nothing():
 def test_bad_input_is_named(call, said):
     with pytest.raises(ValueError, match=said):
         call()
+
+
+def test_the_blur_is_sought_in_the_least_clipped_colour_that_is_not_empty():
+    red, green = (3 * DEFOCUSED).clip(0, 1), 0.8 * DEFOCUSED
+    scene = survey.scene_of(np.stack([red, green, 0 * red]), None, False).picture[0, 0].numpy()
+    assert np.corrcoef(scene.ravel(), green.ravel())[0, 1] > 0.9999
