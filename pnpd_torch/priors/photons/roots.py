@@ -21,6 +21,8 @@ _FAINT = 10.0
 # Its inertia also follows the last step itself, as in Kim and Fessler's optimised gradient method.
 # At 1 it would be Nesterov's, and at 2 theirs.
 _BOOST = 1.6
+# Up to this many times the noise's variance, a misfit may be that of an estimated noise law.
+_FAIR_MISFIT = 1.3
 
 
 class Counts(NamedTuple):
@@ -85,7 +87,10 @@ class RootBlur(Blur):
     def _heeded(self, excess: Tensor) -> Tensor:
         if self._clipped is not None:
             excess = excess.where(excess * self._clipped >= 0, 0)
-        return excess if self._known is None else excess * self._known
+        return excess if self._known is None else self._weighted(excess, self._known)
+
+    def _weighted(self, excess: Tensor, weights: Tensor) -> Tensor:
+        return excess * weights
 
     def _framed(self, numerator: Tensor, denominator: Tensor) -> Tensor:
         return functional.pad(numerator / denominator, self._padding)
@@ -114,6 +119,18 @@ class RootBlur(Blur):
             behind = self.extrapolated(ahead, previous, -ones / _BOOST)
             ahead = self.extrapolated(roots, behind, ones * (_BOOST * n / (n + 2)))
         return roots.clamp(min=self.floor)
+
+    def wary(self, roots: Tensor) -> "RootBlur":
+        """The same term, with less weight where these roots leave a misfit far above the noise.
+
+        There the PSF is wrong, and a network that tried to explain the rest would draw patterns.
+        """
+        expected, excess = self.compare(roots)
+        shares, wary = excess.square() / expected, copy.copy(self)
+        misfit = neighbourhoods(shares) / neighbourhoods(torch.ones_like(shares))
+        weights = enlarged(1 / (1 + 2 * (misfit - _FAIR_MISFIT).relu()), shares)
+        wary._known = weights if self._known is None else weights * self._known
+        return wary
 
     def descend(self, image: Tensor, alpha: Scalar, preconditioner: Preconditioner) -> Tensor:
         image = image.maximum(self.floor)
@@ -157,6 +174,9 @@ class InPlaceRootBlur(RootBlur):
     def _framed(self, numerator: Tensor, denominator: Tensor) -> Tensor:
         torch.div(numerator, denominator, out=self._frame[:, :, *self.window])
         return self._frame
+
+    def _weighted(self, excess: Tensor, weights: Tensor) -> Tensor:
+        return excess.mul_(weights)
 
     def _root(self, expected: Tensor) -> Tensor:
         return expected.sqrt_()

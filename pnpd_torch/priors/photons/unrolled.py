@@ -51,13 +51,16 @@ class PhotonPrior(nn.Module):
     def forward(self, counts: Counts, tick: Tick = None) -> Tensor:
         """The light, in the units and of the shape of the counts."""
         nu, gamma, guidance = self._choices(counts.psf, counts.floor.sqrt())
-        data = root_blur(counts, nu, *self.denoising.parameters())
+        data = whole = root_blur(counts, nu, *self.denoising.parameters())
         window = (slice(None), slice(None), *data.window)
 
         def planes(image: Tensor) -> Tensor:
             return image[window] if image.ndim == 4 else image[window][:, 0]
 
-        roots = previous = data.start if counts.psf.ndim == 4 else data.warmed_up(_WARM_UP)
+        roots = previous = data.start
+        if counts.psf.ndim == 5:
+            roots = previous = data.warmed_up(_WARM_UP)
+            data = data.wary(roots)
         features = self.denoising.first_features(planes(roots))
         for n in range(self.iterations):
             ahead = data.extrapolated(roots, previous, gamma[:, n])
@@ -74,4 +77,4 @@ class PhotonPrior(nn.Module):
             del compared, views, ahead, sharp
             if tick is not None:
                 tick()
-        return data.finish(roots)
+        return whole.finish(roots)
