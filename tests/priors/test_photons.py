@@ -11,7 +11,7 @@ from skimage import data
 from benchmarks.counts import GAIN, OFFSET, READ_NOISE, Exposure, flux_errors, photons, star_field
 from pnpd_torch import airy_psf, deblur, gaussian_psf, load_model, pretrained, save_model
 from pnpd_torch.priors import blocks
-from pnpd_torch.priors.photons import network, unrolled
+from pnpd_torch.priors.photons import network, roots, unrolled
 from training.photons.scenes import specimen
 
 CAMERA = {"gain": GAIN, "offset": OFFSET, "read_noise": READ_NOISE}
@@ -97,6 +97,17 @@ def test_the_result_follows_the_units_and_a_subtracted_sky(prior, in_float32):
 def test_no_result_lies_below_a_given_offset(prior):
     _, frame, psf = exposure(2, peak=5)
     assert frame.min() < OFFSET <= deblur(frame, psf, prior=prior, offset=OFFSET).min()
+
+
+def test_data_that_the_psf_cannot_explain_loses_its_weight():
+    light = torch.full((1, 1, 8, 16, 96), 400.0)
+    observed = torch.poisson(light, torch.Generator().manual_seed(0))
+    observed[..., ::2, :16] += 300
+    term = roots.RootBlur(roots.Counts(observed, torch.tensor(PSFS[3])[None, None], torch.ones(1)))
+    fitted = term.warmed_up(5)
+    plain, wary = (each.compare(fitted)[1].abs() for each in (term, term.wary(fitted)))
+    assert wary[..., :16].sum() < 0.1 * plain[..., :16].sum()
+    torch.testing.assert_close(wary[..., 48:], plain[..., 48:])
 
 
 @each_prior

@@ -26,8 +26,9 @@ def _from_pictures(prior: PhotonPrior, planar: dict[str, torch.Tensor]) -> None:
     first, *views, ones = own["unet.head.weight"].split([5, 4, 4, 4, 1], dim=1)
     views = [view.repeat(1, 2, 1, 1) / 2 for view in views]
     own["unet.head.weight"] = torch.cat([first, *views, ones, 0 * ones, 0 * ones], dim=1)
-    outputs = own["unet.tail.weight"].chunk(3)
-    own["unet.tail.weight"] = torch.cat([each.repeat(2, 1, 1, 1) for each in outputs])
+    *outputs, gates = own["unet.tail.weight"].split([4, 4, 4, 2])
+    outputs = [each.repeat(2, 1, 1, 1) for each in outputs]
+    own["unet.tail.weight"] = torch.cat([*outputs, gates, 0 * gates[:1]])
     prior.denoising.load_state_dict(own)
     # The schedule starts as every second step of that for a middling PSF.
     whole = PhotonPrior(2)

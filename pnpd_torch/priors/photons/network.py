@@ -60,6 +60,24 @@ def _planes(stack: Tensor, places: range) -> Tensor:
     return padded(_taken(stack, places).flatten(0, 1)[:, None])
 
 
+def _roughness(planes: Tensor) -> Tensor:
+    """What a binomial filter of 3 × 3 takes from each plane."""
+    wider = functional.pad(planes, [1, 1, 1, 1], mode="replicate")
+    rows = (wider[:, :, :-2] + wider[:, :, 2:]).add_(wider[:, :, 1:-1], alpha=2)
+    sums = (rows[..., :-2] + rows[..., 2:]).add_(rows[..., 1:-1], alpha=2)
+    return planes.add(sums, alpha=-1 / 16)
+
+
+def _smoothed(planes: Tensor, gates: Tensor) -> Tensor:
+    """By two filters, as much as each cell's `gates` say. The second spares a peak's curve.
+
+    From its compressed inputs, the network could not smooth a bright slope by itself.
+    """
+    broad, fine = functional.interpolate(gates, scale_factor=2.0).chunk(2, dim=1)
+    rough = _roughness(planes)
+    return planes.addcmul(broad, rough, value=-1).addcmul(fine, _roughness(rough), value=-1)
+
+
 class Network(nn.Module):
     """One U-Net for all iterations, on cells of 2 × 2 pixels or 2 × 2 × 2 voxels.
 
@@ -69,7 +87,7 @@ class Network(nn.Module):
     def __init__(self, dimensions: int) -> None:
         super().__init__()
         self.thickness, size = dimensions - 1, 2**dimensions
-        self.unet = UNet(3 * size + 2 + 2 * dimensions, 3 * size, WIDTH, depth=1)
+        self.unet = UNet(3 * size + 2 + 2 * dimensions, 3 * size + dimensions, WIDTH, depth=1)
         self.across = None if dimensions == 2 else nn.Linear(2 * WIDTH, WIDTH, bias=False)
 
     def first_features(self, roots: Tensor) -> Tensor:
@@ -112,19 +130,28 @@ class Network(nn.Module):
         maps.append(torch.ones_like(means))
         handed = _taken(earlier, layers).flatten(0, 1)
         if self.across is not None:
-            for offset in (-1, 2):
-                other = _planes(views.roots, range(planes.start + offset, planes.stop + offset, 2))
-                maps.append((blocks(other).mean(dim=1, keepdim=True) - means) / unit)
+            below, above = (
+                blocks(_planes(views.roots, range(planes.start + n, planes.stop + n, 2)))
+                for n in (-1, 2)
+            )
+            maps += [(each.mean(dim=1, keepdim=True) - means) / unit for each in (below, above)]
+            column = torch.cat([below, roots, above], dim=1)
+            bends = (column[:, :8] + column[:, 8:]).sub_(roots, alpha=2)
             around = [_taken(earlier, range(layers.start + n, layers.stop + n)) for n in (-1, 1)]
             weight = self.across.weight.to(dtype)
             handed = functional.linear(torch.cat(around, dim=-1).flatten(0, 1), weight).add_(handed)
         inputs = _compressed(joined(maps, dtype))
         outputs, features = self.unet(inputs, handed.movedim(-1, 1), cues.to(dtype))
 
-        share, added, growth = outputs.to(roots, memory_format=torch.contiguous_format).chunk(3, 1)
+        outputs, size = outputs.to(roots, memory_format=torch.contiguous_format), roots.shape[1]
+        share, added, growth, gates = outputs.tensor_split([size, 2 * size, 3 * size], dim=1)
+        gates = gates.tanh()
         heights = (plain - floor).addcmul(blend + share, sharp - move).addcmul(added, unit)
         heights = heights.addcmul(growth, roots - floor, value=0.1)
-        cells = floor + functional.softplus(heights, beta=1 / _SOFTNESS)
-        stepped = functional.pixel_shuffle(cells, 2).unflatten(0, (batch, -1)).flatten(1, 2)
+        if self.across is not None:
+            heights = heights.addcmul(gates[:, 2:], bends, value=0.25)
+        heights = _smoothed(functional.pixel_shuffle(heights, 2), gates[:, :2])
+        stepped = floor + functional.softplus(heights, beta=1 / _SOFTNESS)
+        stepped = stepped.unflatten(0, (batch, -1)).flatten(1, 2)
         stepped = stepped[:, : depth - planes.start, :height, :width]
         return stepped, features.movedim(1, -1).unflatten(0, (batch, -1))
