@@ -29,9 +29,9 @@ from pnpd_torch.tracking import is_readable
 NETWORK_STEPS = 5
 _GREY_LAM = 0.7  # of the start, over the rule of thumb's
 
-# Under a PSF this wide the rim of an open frame is large, and slow to settle. It gets the middle
-# networks twice, and steps that complete the margin.
-_WIDE, _WIDE_ORDER, _WIDE_ROUNDS = 29, (0, 1, 2, 3, 1, 2, 3, 4), 2
+# Under a PSF this wide the rim of an open frame is large, and slow to settle. It gets steps that
+# complete the margin. To run networks twice would help it too, but costs a white page up to 2.5 dB.
+_WIDE, _WIDE_ROUNDS = 29, 2
 
 
 def usual_error(conditions: Tensor) -> Tensor:
@@ -62,11 +62,8 @@ class NetworkProx(Prox):
     gives back in float32 all that the data holds.
     """
 
-    def __init__(
-        self, network: Denoising, guidance: Sequence[Guidance], order: Sequence[int], data: DataTerm
-    ) -> None:
-        self.network, self.guidance, self.order = network, guidance, order
-        self.doubts = _doubts(data)
+    def __init__(self, network: Denoising, guidance: Sequence[Guidance], data: DataTerm) -> None:
+        self.network, self.guidance, self.doubts = network, guidance, _doubts(data)
 
     def init(self, start: Tensor, settings: Settings) -> Carried:
         shape = (start.shape[0], *self.doubts.shape[2:])
@@ -79,9 +76,9 @@ class NetworkProx(Prox):
     def __call__(
         self, half: Tensor, extrapolated: Tensor, iterate: Iterate, settings: Settings
     ) -> Outcome:
-        if settings.n == len(self.order):
+        if settings.n == NETWORK_STEPS:
             return Outcome.of(half, iterate)
-        n, (height, width) = self.order[settings.n], half.shape[2:]
+        n, (height, width) = settings.n, half.shape[2:]
         views = padded(half), padded(half - extrapolated), self.doubts
         image, features = self.network(n, *views, iterate.carried, self.guidance[n])
         return Outcome.of(image[..., :height, :width], iterate, *features)
@@ -119,11 +116,6 @@ def _start(task: Task) -> Tensor:
     return select(lights.present, settled, _warmed_up(task, weight))
 
 
-def _order(psf: Tensor, is_open: bool) -> Sequence[int]:
-    """Which network each iteration runs."""
-    return _WIDE_ORDER if is_open and max(psf.shape[2:]) >= _WIDE else range(NETWORK_STEPS)
-
-
 class DeepPrior(Prior):
     """For grey or RGB. A perceptron gives each iteration its ν, α and γ, and the network cues."""
 
@@ -131,9 +123,7 @@ class DeepPrior(Prior):
         super().__init__()
         self.network = Perceptron(CONDITIONS, 48, 5 * (NETWORK_STEPS + 2) + CUES * NETWORK_STEPS)
         self.denoising = Denoising(NETWORK_STEPS)
-
-    def iterations_for(self, psf: Tensor, is_open: bool) -> int:
-        return len(_order(psf, is_open)) + 1
+        self.iterations = NETWORK_STEPS + 1
 
     def _choices(
         self, conditions: Tensor, like: Tensor
@@ -160,12 +150,10 @@ class DeepPrior(Prior):
         columns, guidance = self._choices(task.conditions, start)
         _, psf, is_open, *_ = task.observation
         assert isinstance(psf, Tensor)
-        order = _order(psf, is_open)
-        columns = {name: each[:, [*order, NETWORK_STEPS]] for name, each in columns.items()}
         # The parts are picked as for TV, and the network takes the place of its prox.
         run = Run.of(task, columns, TV(), 1, start, *self.denoising.parameters())
         data = run.parts.data
-        if len(order) > NETWORK_STEPS and isinstance(data, MaskedBlur):
+        if is_open and max(psf.shape[2:]) >= _WIDE and isinstance(data, MaskedBlur):
             data = data.completing(_WIDE_ROUNDS)
-        parts = Parts(Inertia(False), data, NetworkProx(self.denoising, guidance, order, data))
+        parts = Parts(Inertia(False), data, NetworkProx(self.denoising, guidance, data))
         return run._replace(parts=parts).from_start(start, task.tick)

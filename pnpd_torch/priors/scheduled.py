@@ -22,9 +22,6 @@ class ScheduledPrior(Prior):
         self.iterations, self.inner_iterations = (16, 3) if bank is None else (14, 1)
         self.network = Perceptron(CONDITIONS, 32, 5 * (1 + self.iterations))
 
-    def iterations_for(self, psf: Tensor, is_open: bool) -> int:
-        return self.iterations
-
     def columns(self, conditions: Tensor) -> dict[str, Tensor]:
         """The values for (B, features) conditions, each (B, iterations). β is times ‖W‖²."""
         outputs = self.network(conditions).unflatten(-1, (5, -1))

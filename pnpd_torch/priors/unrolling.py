@@ -39,9 +39,8 @@ class Task(NamedTuple):
 class Prior(nn.Module):
     """A trained way from a `Task` to pictures on the data term's whole frame."""
 
-    def iterations_for(self, psf: Tensor, is_open: bool) -> int:
-        """How often the task's `tick` is called."""
-        raise NotImplementedError
+    iterations: int
+    """How often the task's `tick` is called."""
 
     def forward(self, task: Task) -> Tensor:
         raise NotImplementedError

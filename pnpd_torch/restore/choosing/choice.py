@@ -72,10 +72,9 @@ def _fixed_plan(
 def _model_plan(
     request: Request, model: Pretrained, statistics: Statistics, psf: Tensor
 ) -> ModelPlan:
-    iterations = model.prior.iterations_for(psf, request.boundary == "open")
     summary = (
         f"PNPD with the {'given ' * (request.model is not None)}{model.name} prior, "
-        f"{iterations} iterations for {_noise_text(request, statistics)}, "
+        f"{model.prior.iterations} iterations for {_noise_text(request, statistics)}, "
         f"strength {request.strength:g}, {request.boundary} boundary"
     )
     reading = model.read(statistics, psf, request.noise, request.strength)

@@ -54,7 +54,7 @@ class ModelPlan:
 
     @property
     def iterations(self) -> int:
-        return self.model.prior.iterations_for(self.psf, self.request.boundary == "open")
+        return self.model.prior.iterations
 
     def __call__(
         self, observed: Tensor, missing: Tensor | None, levels: Clipped, tick: Tick
