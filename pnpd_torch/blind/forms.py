@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import scipy  # loads a submodule at first use, which keeps the command's start short
 import torch
-from scipy import optimize
 from torch import Tensor
 
 from pnpd_torch.operators.convolution import pad_psf, transfer_function
@@ -82,7 +82,7 @@ class Likeness:
             return Form.of(kind, (size, *angles), self.psf)
 
         corners = (-0.1 * torch.eye(len(first) + 1, device="cpu")[:, 1:]).tolist()
-        best = optimize.minimize(
+        best = scipy.optimize.minimize(
             lambda steps: self.distance(form(steps).psf),
             corners[0],
             method="Nelder-Mead",

@@ -3,8 +3,8 @@
 import math
 
 import numpy as np
+import scipy  # loads a submodule at first use, which keeps the command's start short
 import torch
-from scipy import ndimage
 from torch import Tensor
 from torch.nn import functional
 
@@ -24,7 +24,7 @@ def without_specks(psf: Tensor, haze: float = 0.05) -> Tensor:
     for soft in maps.smoothed(psf, 1)[:, 0].cpu().numpy():
         levels = np.sort(soft, axis=None)
         usual = levels[np.searchsorted(levels.cumsum(), 0.5 * levels.sum())]
-        labels = ndimage.label(soft > haze * usual, np.ones((3, 3)))[0]
+        labels = scipy.ndimage.label(soft > haze * usual, np.ones((3, 3)))[0]
         light = np.bincount(labels.ravel(), soft.ravel())
         light[0] = 0
         masks.append((light > _SPECK * light.max())[labels])

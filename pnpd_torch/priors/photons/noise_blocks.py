@@ -7,8 +7,8 @@ pixels' variances, so a law that is linear in the light holds for a block as it 
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # loads a submodule at first use, which keeps the command's start short
 from numpy.typing import NDArray
-from scipy import ndimage
 
 SIDE = 8
 # Up to this many pixels the blocks overlap by half, which makes the most of a small picture.
@@ -55,7 +55,8 @@ class Blocks(NamedTuple):
 def _counts_single_photons(planes: NDArray, level: float) -> bool:
     """Whether lone pixels stand in the blank `level`, as they never do in padding."""
     lit = planes != level
-    return np.sum(lit & (ndimage.convolve(lit.astype(np.uint8), np.ones((1, 3, 3))) == 1)) >= 5
+    around = scipy.ndimage.convolve(lit.astype(np.uint8), np.ones((1, 3, 3)))
+    return np.sum(lit & (around == 1)) >= 5
 
 
 def _has_hot_pixel(pixels: NDArray) -> NDArray:
@@ -78,9 +79,9 @@ def cut_blocks(planes: NDArray) -> Blocks:
     known = np.isfinite(least) & np.isfinite(most)
     blank = known & (least == most)
     level = float(least[blank].min(initial=np.inf))
-    if not (blank.any() and _counts_single_photons(planes, level)):
+    if blank.any() and not _counts_single_photons(planes, level):
         reach = 2 * (SIDE // stride) + 1
-        blank, level = ndimage.maximum_filter(blank, (1, reach, reach)), np.inf
+        blank, level = scipy.ndimage.maximum_filter(blank, (1, reach, reach)), np.inf
     usable = known & ~blank & (most < most[known].max(initial=-np.inf))
     pixels = windows[usable].reshape(-1, SIDE**2)
     pixels = pixels[~_has_hot_pixel(pixels)] if len(pixels) else pixels

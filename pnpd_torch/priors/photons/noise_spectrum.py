@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # loads a submodule at first use, which keeps the command's start short
 from numpy.typing import NDArray
-from scipy import linalg
 
 from pnpd_torch.priors.photons.noise_blocks import OBLIQUE, ORDER, POLYNOMIALS, SIDE, Blocks
 
@@ -47,7 +47,7 @@ def _smoothed(width: float) -> NDArray:
     """The power along one axis of white noise that went through a Gaussian of sum 1."""
     kernel = np.exp(-0.5 * (np.arange(-SIDE, SIDE + 1) / width) ** 2)
     covariances = np.correlate(kernel, kernel, "full")[2 * SIDE :] / kernel.sum() ** 2
-    return np.diag(POLYNOMIALS @ linalg.toeplitz(covariances[:SIDE]) @ POLYNOMIALS.T)
+    return np.diag(POLYNOMIALS @ scipy.linalg.toeplitz(covariances[:SIDE]) @ POLYNOMIALS.T)
 
 
 def _before_smoothing(power: NDArray) -> NDArray:
