@@ -13,7 +13,7 @@ from benchmarks.pictures import photograph, psnr
 from benchmarks.robustness import oddities, stripes
 from pnpd_torch import deblur, disk_psf, gaussian_psf, motion_psf, pretrained
 from pnpd_torch.learning.random_psfs import random_psf
-from pnpd_torch.priors import blocks
+from pnpd_torch.priors import blocks, deep
 from tests.restore import scenes
 
 CAMERA = data.camera()[70:230, 160:320] / 255
@@ -87,12 +87,14 @@ def test_a_few_bright_stars_get_sharper(prior):
     assert deblur(observed, psf, prior=prior).max() > 2 * observed.max()
 
 
-def test_a_wide_psf_gets_a_longer_run_which_progress_counts():
+def test_a_wide_psf_gains_from_steps_that_complete_the_margin(monkeypatch):
     calls, psf = [], random_psf("shake", 31, np.random.default_rng(0)).numpy()
     truth, observed = case(psf)
     restored = deblur(observed, psf, progress=lambda *pair: calls.append(pair))
-    assert calls == [(n + 1, 9) for n in range(9)]
+    assert calls == [(n + 1, 6) for n in range(6)]
     assert psnr(restored, truth) > psnr(deblur(observed, psf, prior="tv"), truth)
+    monkeypatch.setattr(deep, "_WIDE_ROUNDS", 0)
+    assert psnr(restored, truth) > psnr(deblur(observed, psf), truth) + 0.05
 
 
 def test_a_hot_pixel_does_not_smooth_the_rest_of_the_picture():

@@ -65,10 +65,10 @@ class RootBlur(Blur):
         self.window = frame.centred_window(observed.shape[2:], whole)
         sides = zip(reversed(self.window), reversed(whole), strict=True)
         self._padding = [width for part, size in sides for width in (part.start, size - part.stop)]
-        self._known = None if missing is None else (~missing).to(observed)
+        self.weights = None if missing is None else (~missing).to(observed)
         self._least = spread(floor, observed)
         self.floor = self._least.sqrt()
-        known = torch.ones_like(observed) if self._known is None else self._known
+        known = torch.ones_like(observed) if self.weights is None else self.weights
         self.seen = self._back(functional.pad(known, self._padding)).clamp_(min=_LEAST_SEEN)
         """The share of each pixel's light that was recorded."""
         self.start = self._back(self.start).clamp_(min=self._least).sqrt_()
@@ -87,7 +87,7 @@ class RootBlur(Blur):
     def _heeded(self, excess: Tensor) -> Tensor:
         if self._clipped is not None:
             excess = excess.where(excess * self._clipped >= 0, 0)
-        return excess if self._known is None else self._weighted(excess, self._known)
+        return excess if self.weights is None else self._weighted(excess, self.weights)
 
     def _weighted(self, excess: Tensor, weights: Tensor) -> Tensor:
         return excess * weights
@@ -129,7 +129,7 @@ class RootBlur(Blur):
         shares, wary = excess.square() / expected, copy.copy(self)
         misfit = neighbourhoods(shares) / neighbourhoods(torch.ones_like(shares))
         weights = enlarged(1 / (1 + 2 * (misfit - _FAIR_MISFIT).relu()), shares)
-        wary._known = weights if self._known is None else weights * self._known
+        wary.weights = weights if self.weights is None else weights * self.weights
         return wary
 
     def descend(self, image: Tensor, alpha: Scalar, preconditioner: Preconditioner) -> Tensor:
