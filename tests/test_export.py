@@ -87,6 +87,15 @@ def test_a_batch_is_read_at_once_as_picture_by_picture():
         assert_same([part[n] for part in together], list(alone), atol=1e-9)
 
 
+@pytest.mark.parametrize("name", ["deep", "photons"])
+def test_a_network_runs_under_vmap(name):
+    camera = {"gain": 0.002, "offset": 0, "read_noise": 2} if name == "photons" else {}
+    layer, (observed, psf) = pretrained(name).double(), inputs(2, 1, 20, 24)
+    mapped = torch.vmap(lambda each: layer(each, psf.double(), clipping=None, **camera))
+    pictures = observed.double()[:, None]
+    assert_same(mapped(pictures)[1:], mapped(pictures[1:]), atol=1e-6)
+
+
 def test_what_a_program_cannot_hold_is_refused():
     with pytest.raises(ValueError, match=r"backtracking.*leave it out"):
         exported(NPDIT(1, backtracking=True), BATCH)

@@ -46,6 +46,6 @@ def slopes(means: Tensor) -> list[Tensor]:
 
 
 def joined(maps: list[Tensor], dtype: torch.dtype) -> Tensor:
-    return torch.cat([each.to(dtype) for each in maps], dim=1).contiguous(
-        memory_format=torch.channels_last
-    )
+    """With the channels last in memory. `vmap` refuses that as a `memory_format`."""
+    stacked = torch.cat([each.to(dtype) for each in maps], dim=1)
+    return stacked.permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2)
