@@ -12,6 +12,7 @@ from tests.solvers.problems import assert_same, each_boundary, each_method, prob
 
 FREE = torch.export.Dim.DYNAMIC
 BATCH, SIZE = {0: FREE}, {0: FREE, 2: FREE, 3: FREE}
+CAMERA = {"gain": 0.002, "offset": 0, "read_noise": 2}
 SHIPPED = [
     ("tv", "periodic", 1),
     ("learned", "open", 3),
@@ -89,7 +90,7 @@ def test_a_batch_is_read_at_once_as_picture_by_picture():
 
 @pytest.mark.parametrize("name", ["deep", "photons"])
 def test_a_network_runs_under_vmap(name):
-    camera = {"gain": 0.002, "offset": 0, "read_noise": 2} if name == "photons" else {}
+    camera = CAMERA if name == "photons" else {}
     layer, (observed, psf) = pretrained(name).double(), inputs(2, 1, 20, 24)
     mapped = torch.vmap(lambda each: layer(each, psf.double(), clipping=None, **camera))
     pictures = observed.double()[:, None]
@@ -129,7 +130,7 @@ def test_onnxruntime_gives_the_result_of_other_models(build):
 @pytest.mark.parametrize("leave", [exported, in_onnxruntime])
 @pytest.mark.parametrize(("name", "boundary", "channels"), SHIPPED)
 def test_a_shipped_model_leaves_with_a_free_batch(name, boundary, channels, leave):
-    camera = {"gain": 0.002, "offset": 0, "read_noise": 2} if name == "photons" else {}
+    camera = CAMERA if name == "photons" else {}
     layer = Called(pretrained(name, boundary=boundary), clipping=None, **camera)
     program = leave(layer, BATCH, channels)
     for batch in (1, 3):
