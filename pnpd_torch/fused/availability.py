@@ -2,6 +2,7 @@
 
 import threading
 import warnings
+from collections.abc import Callable
 from functools import cache
 
 import torch
@@ -11,10 +12,6 @@ _said = threading.Lock()
 
 def _rehearse(dtype: torch.dtype, backward: bool) -> None:
     """Load or compile the kernels by running them on a few pixels."""
-    import numba
-
-    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
-        raise RuntimeError("NUMBA_DISABLE_JIT is set")
     from pnpd_torch.kernels import tv_arrays
     from pnpd_torch.kernels.packed import Packed
     from pnpd_torch.kernels.planar import Planar
@@ -31,13 +28,26 @@ def _rehearse(dtype: torch.dtype, backward: bool) -> None:
     Packed(image.to(dtype.to_complex()), image.shape).blur(image)
 
 
+def _rehearse_convolution(backward: bool) -> None:
+    from pnpd_torch.kernels import winograd_arrays
+
+    maps = torch.zeros(1, 1, 3, 3, dtype=torch.float32, device="cpu")
+    winograd_arrays.convolve(maps, maps, None, False, None)
+    if backward:
+        winograd_arrays.weight_gradient(maps, maps)
+
+
 @cache
-def _obstacle(dtype: torch.dtype, backward: bool) -> str | None:
+def _obstacle(rehearse: Callable[..., None], *options: object) -> str | None:
     obstacles = []
 
     def attempt() -> None:
         try:
-            _rehearse(dtype, backward)
+            import numba
+
+            if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+                raise RuntimeError("NUMBA_DISABLE_JIT is set")
+            rehearse(*options)
         except Exception as error:  # Numba and LLVM fail in many ways
             obstacles.append(str(error).strip().partition("\n")[0] or type(error).__name__)
 
@@ -50,7 +60,7 @@ def _obstacle(dtype: torch.dtype, backward: bool) -> str | None:
 
 def kernels_work(dtype: torch.dtype, backward: bool, required: bool) -> bool:
     """If they do not, say so once, or raise if they are `required`."""
-    obstacle = _obstacle(dtype, backward)
+    obstacle = _obstacle(_rehearse, dtype, backward)
     if obstacle is None:
         return True
     cause = f"Numba cannot run the CPU kernels ({obstacle})"
@@ -59,3 +69,8 @@ def kernels_work(dtype: torch.dtype, backward: bool, required: bool) -> bool:
     if _said.acquire(blocking=False):
         warnings.warn(f"{cause}, so TV runs on torch, more slowly", RuntimeWarning, stacklevel=2)
     return False
+
+
+def convolution_works(backward: bool) -> bool:
+    """Torch's own is not much slower, so a failure needs no warning."""
+    return _obstacle(_rehearse_convolution, backward) is None

@@ -33,7 +33,7 @@ def _shaped(grads: Sequence[Tensor | None], numbers: Sequence[Tensor]) -> list[T
     return [None if grad is None else grad.sum_to_size(number.shape) for grad, number in pairs]
 
 
-def _kernels_can(grad: Tensor) -> bool:
+def kernels_can(grad: Tensor) -> bool:
     """They cannot record their own work, nor take a batch of gradients, which has no memory."""
     if torch.is_grad_enabled():
         return False
@@ -63,7 +63,7 @@ class _Blur(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> Any:
-        filters = ctx.twins.fused if _kernels_can(grad) else ctx.twins.plain
+        filters = ctx.twins.fused if kernels_can(grad) else ctx.twins.plain
         return None, filters.correction(grad, -1.0, Preconditioner())
 
 
@@ -84,7 +84,7 @@ class _Correction(torch.autograd.Function):
         def correction(residual: Tensor, alpha: Tensor, c0: Tensor, c1: Tensor) -> Tensor:
             return plain.correction(residual, alpha, Preconditioner(c0, c1))
 
-        if not _kernels_can(grad):
+        if not kernels_can(grad):
             return None, *_plainly(correction, inputs, grad)
         _, alpha, c0, c1 = inputs
         solved = fused.precondition(grad, Preconditioner(c0, c1))
@@ -117,7 +117,7 @@ class _Descent(torch.autograd.Function):
         ) -> Tensor:
             return plain.descend(image, plain.target(observed), alpha, Preconditioner(c0, c1))
 
-        if not _kernels_can(grad):
+        if not kernels_can(grad):
             return None, None, *_plainly(descend, inputs, grad)
         image, _, alpha, c0, c1 = inputs
         preconditioner, move, grad_observed = Preconditioner(c0, c1), half - image, None

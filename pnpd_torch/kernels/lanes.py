@@ -37,6 +37,18 @@ class Index:
         """A context whose code runs only if the index is this number."""
         return self.builder.if_then(self.builder.icmp_signed("==", self.value, self._other(number)))
 
+    def fold(
+        self, start: list["Lanes"], step: Callable[["Index", list["Lanes"]], list["Lanes"]]
+    ) -> list["Lanes"]:
+        """A real loop of this many turns, whose values stay in registers."""
+        builder = self.builder
+        slots = [cgutils.alloca_once_value(builder, each.value) for each in start]
+        with cgutils.for_range(builder, self.value) as loop:
+            values = [Lanes(builder, builder.load(slot)) for slot in slots]
+            for slot, new in zip(slots, step(Index(builder, loop.index), values), strict=True):
+                builder.store(new.value, slot)
+        return [Lanes(builder, builder.load(slot)) for slot in slots]
+
 
 @dataclass(frozen=True)
 class Lanes:
@@ -63,6 +75,12 @@ class Lanes:
 
     def __neg__(self) -> "Lanes":
         return self * -1.0
+
+    def rectified(self) -> "Lanes":
+        """Zero where it is negative."""
+        zero = self.value.type(0.0)
+        negative = self.builder.fcmp_ordered("<", self.value, zero)
+        return Lanes(self.builder, self.builder.select(negative, zero, self.value))
 
     def shuffled(self, other: "Lanes", order: Sequence[int]) -> "Lanes":
         mask = ir.VectorType(_WORD, len(order))([_WORD(lane) for lane in order])
@@ -130,6 +148,9 @@ class Memory:
 
     def store(self, offset: Index | int, lanes: Lanes) -> None:
         self.builder.store(lanes.value, self._line(offset), align=4)
+
+    def zero(self) -> Lanes:
+        return Lanes(self.builder, ir.VectorType(self.kind, self.lanes)(0.0))
 
     def whole(self, offset: Index | int) -> Index:
         """One number of an array of indices."""

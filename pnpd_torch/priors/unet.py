@@ -4,16 +4,27 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from pnpd_torch.fused import convolution
 
-def _convolve(layer: nn.Conv2d, maps: Tensor, cue: Tensor | None = None) -> Tensor:
+
+def _convolve(
+    layer: nn.Conv2d,
+    maps: Tensor,
+    cue: Tensor | None = None,
+    rectify: bool = False,
+    skip: Tensor | None = None,
+) -> Tensor:
     """In the maps' precision, which may be below that of the weights. A `cue` is (B, channels)."""
-    if cue is not None and cue.shape[0] > 1:
-        return _convolve(layer, maps).add_(cue[..., None, None])
+    bias = cue if layer.bias is None else layer.bias[None].to(maps.dtype)
+    if convolution.serves(maps, layer.weight, bias, skip):
+        return convolution.convolve(maps, layer.weight, bias, rectify, skip)
     weight = layer.weight.to(maps.dtype, memory_format=torch.channels_last)
     # As the bias, the cue of a single picture costs nothing.
-    bias = layer.bias if cue is None else cue[0]
-    bias = None if bias is None else bias.to(maps.dtype)
-    return functional.conv2d(maps, weight, bias, layer.stride, layer.padding)
+    shared = bias[0] if bias is not None and bias.shape[0] == 1 else None
+    result = functional.conv2d(maps, weight, shared, layer.stride, layer.padding)
+    if bias is not None and shared is None:
+        result = result.add_(bias[..., None, None])
+    return result.relu_() if rectify else result if skip is None else result.add_(skip)
 
 
 class _Block(nn.Module):
@@ -23,7 +34,7 @@ class _Block(nn.Module):
         self.second = nn.Conv2d(width, width, 3, padding=1, bias=False)
 
     def forward(self, maps: Tensor) -> Tensor:
-        return _convolve(self.second, _convolve(self.first, maps).relu_()).add_(maps)
+        return _convolve(self.second, _convolve(self.first, maps, rectify=True), skip=maps)
 
 
 class UNet(nn.Module):
