@@ -12,9 +12,10 @@ from torch import nn
 
 from pnpd_torch.priors.deep import DeepPrior
 from training.muon import Muon
+from training.workers import shared_steps
 
 _CHECKPOINT_EVERY, _REPORTS = 250, 12
-# The deep prior's five U-Nets learn as one for this many steps, and then part.
+# The deep prior's U-Nets learn as one for this many steps, and then part.
 _TIED_STEPS = 10_000
 
 
@@ -34,6 +35,8 @@ class Course(NamedTuple):
     """Whether the prior is untrained."""
     rate: float
     """It multiplies all learning rates."""
+    workers: int = 1
+    """Processes that take the steps between them."""
 
 
 def _optimizers(prior: nn.Module) -> list[torch.optim.Optimizer]:
@@ -69,44 +72,65 @@ def validate(prior: nn.Module, batches: list[Examples]) -> float:
     return float(-10 * (torch.cat([each.errors(prior) for each in batches]) + 1e-4).log10().mean())
 
 
-def fit(prior: nn.Module, course: Course, checkpoint: Path) -> None:
-    """Go on from `checkpoint` if it exists. The rates fall to zero over the course's steps."""
-    deep = isinstance(prior, DeepPrior)
-    getattr(prior, "denoising", nn.Identity()).to(memory_format=torch.channels_last)
-    if deep:
-        networks = prior.denoising.brightness
-        for network in networks[1:] if course.is_fresh else ():
-            network.load_state_dict(networks[0].state_dict())
-    optimizers, first, usual = _optimizers(prior), 0, 1.0
-    rates = [course.rate * group["lr"] for each in optimizers for group in each.param_groups]
-    stateful = [prior, *optimizers]
-    if checkpoint.exists():
-        first, usual, states = torch.load(checkpoint)
-        for each, state in zip(stateful, states, strict=True):
-            each.load_state_dict(state)
-    groups = [group for each in optimizers for group in each.param_groups]
+class _Learner:
+    """The optimisers of one process. The rates fall to zero over the course's steps."""
 
-    for step in range(first, course.steps):
-        done = step / course.steps
-        for group, rate in zip(groups, rates, strict=True):
+    def __init__(self, prior: nn.Module, course: Course) -> None:
+        self.prior, self.course, self.optimizers = prior, course, _optimizers(prior)
+        self.rates = [course.rate * group["lr"] for group in self._groups()]
+        self.usual = 1.0
+        """The gradient's length."""
+
+    def _groups(self) -> list[dict[str, Any]]:
+        return [group for each in self.optimizers for group in each.param_groups]
+
+    def save(self, steps: int, checkpoint: Path) -> None:
+        states = [each.state_dict() for each in (self.prior, *self.optimizers)]
+        torch.save([steps, self.usual, states], checkpoint.with_suffix(".partial"))
+        checkpoint.with_suffix(".partial").replace(checkpoint)
+
+    def load(self, checkpoint: Path) -> int:
+        steps, self.usual, states = torch.load(checkpoint)
+        for each, state in zip((self.prior, *self.optimizers), states, strict=True):
+            each.load_state_dict(state)
+        return steps
+
+    def learn(self, step: int) -> None:
+        prior, course, done = self.prior, self.course, step / self.course.steps
+        for group, rate in zip(self._groups(), self.rates, strict=True):
             group["lr"] = rate * min((step + 1) / 60, 1, (1 - done) / 0.85)
         prior.zero_grad()
         course.draw(done, np.random.default_rng([1, step])).loss(prior).backward()
-        if deep and course.is_fresh and step < _TIED_STEPS:
-            _tie(networks)
+        if isinstance(prior, DeepPrior) and course.is_fresh and step < _TIED_STEPS:
+            _tie(prior.denoising.brightness)
         # A run that rings has a huge gradient, which must not throw the rest off.
-        length = float(nn.utils.clip_grad_norm_(prior.parameters(), 2 * usual, foreach=True))
+        length = float(nn.utils.clip_grad_norm_(prior.parameters(), 2 * self.usual, foreach=True))
         if math.isfinite(length):
-            usual = 0.97 * usual + 0.03 * min(length, 3 * usual)
-            for optimizer in optimizers:
+            self.usual = 0.97 * self.usual + 0.03 * min(length, 3 * self.usual)
+            for optimizer in self.optimizers:
                 optimizer.step()
-        last = step + 1 == course.steps
-        if (step + 1) % _CHECKPOINT_EVERY == 0 or last:
-            partial = checkpoint.with_suffix(".partial")
-            torch.save([step + 1, usual, [each.state_dict() for each in stateful]], partial)
-            partial.replace(checkpoint)
-        if (step + 1) % max(course.steps // _REPORTS, _CHECKPOINT_EVERY) == 0 or last:
-            score = validate(prior, course.validation)
-            print(
-                f"{time.strftime('%X')} step {step + 1}: {score:.3f} dB in validation", flush=True
-            )
+
+
+def fit(prior: nn.Module, course: Course, checkpoint: Path) -> None:
+    """Go on from `checkpoint` if it exists."""
+    getattr(prior, "denoising", nn.Identity()).to(memory_format=torch.channels_last)
+    if isinstance(prior, DeepPrior) and course.is_fresh:
+        first, *others = prior.denoising.brightness
+        for network in others:
+            network.load_state_dict(first.state_dict())
+    learner = _Learner(prior, course)
+    saved = reported = learner.load(checkpoint) if checkpoint.exists() else 0
+    if saved >= course.steps:
+        return
+
+    def report(steps: int) -> None:
+        score = validate(prior, course.validation)
+        print(f"{time.strftime('%X')} step {steps}: {score:.3f} dB in validation", flush=True)
+
+    for step in shared_steps(prior, learner.learn, range(saved, course.steps), course.workers):
+        if step + 1 >= saved + _CHECKPOINT_EVERY:
+            learner.save(saved := step + 1, checkpoint)
+        if course.steps > step + 1 >= reported + max(course.steps // _REPORTS, _CHECKPOINT_EVERY):
+            report(reported := step + 1)
+    learner.save(course.steps, checkpoint)
+    report(course.steps)

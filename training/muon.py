@@ -8,11 +8,13 @@ from collections import defaultdict
 import torch
 from torch import Tensor
 
+from pnpd_torch.priors.blocks import has_bfloat16
+
 
 def _orthogonal(matrices: Tensor) -> Tensor:
     """Five Newton–Schulz steps, with the authors' coefficients, on wide (N, rows, columns)."""
     x = matrices / (matrices.norm(dim=(1, 2), keepdim=True) + 1e-12)
-    x = x.bfloat16()
+    x = x.bfloat16() if has_bfloat16() else x
     for _ in range(5):
         gram = x @ x.mT
         x = torch.baddbmm(
