@@ -27,6 +27,13 @@ def _convolve(
     return result.relu_() if rectify else result if skip is None else result.add_(skip)
 
 
+def _merged(up: nn.Conv2d, coarse: Tensor, fine: Tensor) -> Tensor:
+    """It may overwrite `fine`."""
+    if convolution.may_add_in_place(fine, coarse, up.weight):
+        return convolution.add_upsampled(fine, coarse, up.weight.to(fine.dtype))
+    return functional.pixel_shuffle(_convolve(up, coarse), 2).add_(fine)
+
+
 class _Block(nn.Module):
     def __init__(self, width: int) -> None:
         super().__init__()
@@ -61,5 +68,5 @@ class UNet(nn.Module):
         fine = _convolve(self.head, inputs, cue).addcmul_(earlier, 0.5 + gate[..., None, None])
         fine = self.before(fine)
         coarse = self.coarse(_convolve(self.down, fine, coarse_cue))
-        features = self.after(functional.pixel_shuffle(_convolve(self.up, coarse), 2).add_(fine))
+        features = self.after(_merged(self.up, coarse, fine))
         return _convolve(self.tail, features), features
