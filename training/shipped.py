@@ -14,6 +14,7 @@ import torch
 from safetensors.torch import load_file, save_file
 from torch import nn
 
+from pnpd_torch.priors.deep import DeepPrior
 from pnpd_torch.priors.layer import NAMES, Pretrained
 from pnpd_torch.priors.shipped import pretrained
 from pnpd_torch.priors.statistics import Estimator
@@ -27,7 +28,7 @@ from training.windows import Windows
 WEIGHTS = Path(__file__).resolve().parents[1] / "pnpd_torch" / "priors" / "weights"
 # The folder, the seed and the number of each set of shots.
 SHOTS = {"train": ((0, 14000), (1, 10000)), "validation": ((2, 600),)}
-STEPS = {"estimator": 16000, "tv": 6000, "learned": 3000, "deep": 30000}
+STEPS = {"estimator": 16000, "tv": 6000, "learned": 3000, "deep": 40000}
 
 
 def weights_file(name: str, output: Path) -> Path:
@@ -78,7 +79,8 @@ def train_estimator(shots: list[Shot], steps: int) -> Estimator:
 class Batches:
     """The deep prior learns fastest from periodic patches, and needs windows for the rim."""
 
-    def __init__(self, name: str, shots: list[Shot], estimator: Estimator) -> None:
+    def __init__(self, name: str, shots: list[Shot], estimator: Estimator, warm: bool) -> None:
+        self.small_share = 0 if warm else 0.4
         self.name, self.conditions = name, estimated_conditions(shots, estimator)
         self.windows = Windows(shots, self.conditions, colour=name == "deep")
         self.patches = Patches(shots, self.conditions)
@@ -88,7 +90,7 @@ class Batches:
             return self.windows.draw(
                 *{"tv": (128, 5 * 128**2), "learned": (96, 4 * 96**2)}[self.name], rng
             )
-        side, count = (64, 8) if done < 0.8 else (80, 7)
+        side, count = (64, 8) if done < self.small_share else (80, 7)
         if rng.random() < 0.25:
             return self.windows.draw(96, 0.8 * count * side**2, rng)
         return self.patches.draw(side, count * side**2, rng)
@@ -99,21 +101,23 @@ def train_prior(
 ) -> nn.Module:
     estimator = Estimator()
     estimator.load_state_dict(load_file(weights_file("estimator", arguments.output)))
-    train, held_out = (Batches(name, shots, estimator) for shots in splits)
+    train, held_out = (Batches(name, shots, estimator, arguments.warm) for shots in splits)
     rng, count = np.random.default_rng(5), len(splits[1]) // 15 + 1
     validation = [held_out.windows.draw(128, 4 * 128**2, rng) for _ in range(count)]
     prior = (pretrained if arguments.warm else Pretrained)(name).prior
     if not arguments.warm:
         prior.network.calibrate(train.conditions)
-    course = Course(steps, train.draw, validation, not arguments.warm, arguments.rate)
+    options = not arguments.warm, arguments.rate, arguments.workers
+    course = Course(steps, train.draw, validation, *options)
     fit(prior, course, arguments.work / f"{name}.checkpoint")
     return prior
 
 
 def stored(model: nn.Module) -> dict[str, torch.Tensor]:
-    """The U-Nets run in bfloat16, so float16 holds all that matters of their weights."""
+    """The U-Nets run in bfloat16, so float16 holds all that matters of their weights and cues."""
+    narrow = ("denoising.", "network.head.weight") if isinstance(model, DeepPrior) else "denoising."
     return {
-        key: (tensor.half() if key.startswith("denoising.") else tensor).contiguous()
+        key: (tensor.half() if key.startswith(narrow) else tensor).contiguous()
         for key, tensor in model.state_dict().items()
     }
 
@@ -136,6 +140,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("photos", type=Path)
     parser.add_argument("models", nargs="+", choices=("estimator", *NAMES))
+    parser.add_argument("--workers", type=int, default=1, help="processes, with a core each")
     arguments = parse_options(parser)
     output, work = arguments.output, arguments.work
 

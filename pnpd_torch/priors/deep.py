@@ -26,7 +26,7 @@ from pnpd_torch.priors.unrolling import Prior, Run, Task
 from pnpd_torch.regularizers.tv import TV
 from pnpd_torch.tracking import is_readable
 
-NETWORK_STEPS = 5
+NETWORK_STEPS = 7
 _GREY_LAM = 0.7  # of the start, over the rule of thumb's
 
 # Under a PSF this wide the rim of an open frame is large, and slow to settle. It gets steps that
