@@ -1,5 +1,6 @@
-"""Made `release_0_1/`, with the package of commit 2b2da21. Those samples are never rewritten.
+"""Makes the samples of a release, with that release's package. They are never rewritten.
 
+`release_0_1/` is of commit 2b2da21, and `release_7699f11/` of the commit that it names.
 For a later release, give a new folder: python -m tests.promises.make_samples FOLDER
 """
 
@@ -21,7 +22,7 @@ import pnpd_torch
 from pnpd_torch.cli import main
 from pnpd_torch.learning import DeblurModule
 from tests.learning.photos import write_pictures
-from tests.promises import cases, surface
+from tests.promises import cases, later_cases, surface
 
 _TRAIN = [
     *("--model.iterations=2", "--trainer.max_epochs=2", "--trainer.accelerator=cpu"),
@@ -54,7 +55,7 @@ def make_inputs():
 
 def keep_solvers(folder, inputs):
     results = {}
-    for name, build in cases.SOLVERS.items():
+    for name, build in (cases.SOLVERS | later_cases.SOLVERS).items():
         solver = build()
         with torch.no_grad():  # in place of a training
             for weights in solver.parameters():
@@ -65,13 +66,32 @@ def keep_solvers(folder, inputs):
         (folder / f"{name}.called.pickle").write_bytes(pickle.dumps(solver))
         torch.save(torch.nn.ModuleDict({"layer": solver}), folder / f"{name}.module.pt")
         torch.save(solver.state_dict(), folder / f"{name}.state.pt")
-        if name in cases.MODEL_FILES:
+        if name in (*cases.MODEL_FILES, *later_cases.SOLVERS):
             pnpd_torch.save_model(solver, folder / f"{name}.safetensors")
     settings = [pnpd_torch.Backtracking(0.05, 0.9, 0.7), pnpd_torch.ScaledLam(1e-3)]
     settings += [pnpd_torch.DecreasingSchedule(0.05), pnpd_torch.IncreasingSchedule(0.1)]
     settings += [pnpd_torch.BootstrapSchedule(0.1, 2)]
     (folder / "settings.pickle").write_bytes(pickle.dumps(settings))
     return results | {f"deblur/{n}": cases.deblurred(n, inputs, folder) for n in cases.DEBLUR_CALLS}
+
+
+def keep_layers(folder, inputs):
+    results = {}
+    for name, build in later_cases.LAYERS.items():
+        layer = later_cases.tuned(build())
+        layer(*(torch.from_numpy(inputs[key]).float() for key in ("grey", "psf")))
+        torch.save(layer, folder / f"{name}.module.pt")
+        torch.save(layer.state_dict(), folder / f"{name}.state.pt")
+        pnpd_torch.save_model(layer, folder / f"{name}.safetensors")
+        results |= {f"{name}/{k}": v for k, v in later_cases.layer_behaviour(layer, inputs).items()}
+    bound = later_cases.bound(inputs)
+    with torch.no_grad():
+        for weights in bound.parameters():
+            weights.add_(0.01 * torch.rand_like(weights))
+        results["bound/result"] = bound(torch.from_numpy(inputs["observed"])).numpy()
+    torch.save(bound, folder / "bound.module.pt")
+    torch.save(bound.state_dict(), folder / "bound.state.pt")
+    return results
 
 
 def _hide_folder(checkpoint, folder):
@@ -109,12 +129,13 @@ def make(target):
     inputs = make_inputs()
     np.savez_compressed(target / "inputs.npz", **inputs)
     with tempfile.TemporaryDirectory() as scratch:
-        np.savez_compressed(target / "results.npz", **keep_solvers(Path(scratch), inputs))
-        shutil.make_archive(target / "solvers", "zip", scratch)
+        results = keep_solvers(Path(scratch), inputs) | keep_layers(Path(scratch), inputs)
+        np.savez_compressed(target / "results.npz", **results)
+        shutil.make_archive(target / "solvers", "xztar", scratch)
     write_pictures(target / "training" / "photos")
     for name in cases.RUNS:
         keep_run(name, target / "training")
-    commands = {name: surface.flags(name) for name in ("deblur", "demo", "reproduce")}
+    commands = {name: surface.flags(name) for name in ("deblur", "demo", "reproduce", "psf")}
     public = {"python": surface.python_names(), "commands": commands}
     (target / "surface.json").write_text(json.dumps(public, indent=1) + "\n", "utf-8")
 

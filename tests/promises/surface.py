@@ -10,6 +10,7 @@ import pnpd_torch.learning
 
 _MEMBERS = {
     "Solver": ("forward", "run", "schedule", "freeze"),
+    "BoundSolver": ("forward",),
     "Regularizer": (
         *("forward", "adjoint", "norm_squared", "prox_conjugate"),
         *("penalty", "prox", "finish", "zero_dual"),
@@ -45,6 +46,8 @@ def python_names():
             value, key = getattr(module, name), f"{module.__name__}.{name}"
             found[key] = {} if name in _NOT_BUILT_BY_USERS else arguments(value)
             found |= {f"{key}.{m}": arguments(getattr(value, m)) for m in _MEMBERS.get(name, ())}
+    for name in ("tv", "photons"):
+        found[f"pnpd_torch.pretrained({name!r})"] = arguments(pnpd_torch.pretrained(name).forward)
     return found
 
 

@@ -9,16 +9,20 @@ import torch
 import pnpd_torch
 from tests.promises import surface
 
-RELEASED = json.loads((Path(__file__).parent / "release_0_1" / "surface.json").read_text("utf-8"))
+RELEASES = {
+    name: json.loads((Path(__file__).parent / name / "surface.json").read_text("utf-8"))
+    for name in ("release_0_1", "release_7699f11")
+}
 
 
-def test_every_released_call_is_still_valid():
-    present = surface.python_names()
-    assert set(RELEASED["python"]) <= set(present)
-    # The default prior is the package's choice, and may become "auto".
-    choice = present["pnpd_torch.deblur"]
-    choice["prior"] = choice["prior"].replace("'auto'", "'tv'")
-    broken = {n: surface.broken_arguments(old, present[n]) for n, old in RELEASED["python"].items()}
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_released_call_is_still_valid(release):
+    released, present = RELEASES[release]["python"], surface.python_names()
+    assert set(released) <= set(present)
+    if release == "release_0_1":  # The default prior is the package's choice, and became "auto".
+        choice = present["pnpd_torch.deblur"]
+        choice["prior"] = choice["prior"].replace("'auto'", "'tv'")
+    broken = {n: surface.broken_arguments(old, present[n]) for n, old in released.items()}
     assert {name: arguments for name, arguments in broken.items() if arguments} == {}
 
 
@@ -35,9 +39,12 @@ def test_the_members_to_read_are_still_there():
     ] == []
 
 
-@pytest.mark.parametrize("command", RELEASED["commands"])
-def test_every_released_flag_is_still_valid(command):
-    assert surface.broken_flags(RELEASED["commands"][command], surface.flags(command)) == []
+@pytest.mark.parametrize(
+    ("release", "command"), [(r, name) for r, each in RELEASES.items() for name in each["commands"]]
+)
+def test_every_released_flag_is_still_valid(release, command):
+    released = RELEASES[release]["commands"][command]
+    assert surface.broken_flags(released, surface.flags(command)) == []
 
 
 @pytest.mark.parametrize(

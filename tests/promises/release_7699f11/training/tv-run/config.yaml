@@ -1,0 +1,81 @@
+# lightning.pytorch==2.6.6
+seed_everything: 0
+trainer:
+  accelerator: cpu
+  strategy: auto
+  devices: 1
+  num_nodes: 1
+  precision: null
+  logger: null
+  callbacks: null
+  fast_dev_run: false
+  max_epochs: 2
+  min_epochs: null
+  max_steps: -1
+  min_steps: null
+  max_time: null
+  limit_train_batches: null
+  limit_val_batches: null
+  limit_test_batches: null
+  limit_predict_batches: null
+  overfit_batches: 0.0
+  val_check_interval: null
+  check_val_every_n_epoch: 1
+  num_sanity_val_steps: 0
+  log_every_n_steps: 1
+  enable_checkpointing: null
+  enable_progress_bar: null
+  enable_model_summary: false
+  accumulate_grad_batches: 1
+  gradient_clip_val: 5.0
+  gradient_clip_algorithm: null
+  deterministic: null
+  benchmark: null
+  inference_mode: true
+  use_distributed_sampler: true
+  profiler: null
+  detect_anomaly: false
+  barebones: false
+  plugins: null
+  sync_batchnorm: false
+  reload_dataloaders_every_n_epochs: 0
+  default_root_dir: null
+  enable_autolog_hparams: true
+  model_registry: null
+model:
+  method: PNPD
+  iterations: 2
+  inner_iterations: 3
+  lam: null
+  nu: null
+  preconditioner: null
+  extrapolate: true
+  boundary: open
+  regularizer: null
+  learnable: null
+  learning_rate: 0.05
+  weights_learning_rate: null
+  start: null
+data:
+  folder: photos
+  pairs: null
+  psf: null
+  families:
+  - gaussian
+  - disk
+  - motion
+  - shake
+  psf_size: 5
+  psf_error: 0.1
+  noise:
+  - 0.005
+  - 0.02
+  boundary: null
+  color: false
+  patch_size: 16
+  batch_size: 2
+  samples: 4
+  validation_samples: 2
+  validation_share: 0.1
+  workers: 0
+output: tv.safetensors
