@@ -113,8 +113,11 @@ class BlurAndNoise(v2.Transform):
     def _degrade(self, image: Tensor, psf: Tensor, noise: float) -> Tensor:
         if not image.is_floating_point():
             white = torch.iinfo(image.dtype).max
-            degraded = self._degrade(image.double() / white, psf, noise)
-            return (degraded.clamp(0, 1) * white).round().to(image.dtype)
+            real = torch.float64 if image.is_cpu else torch.float32  # MPS has no float64
+            degraded = self._degrade(image.to(real) / white, psf, noise)
+            # The white of a wide type would round up as a float, and then overflow.
+            highest = white * (1 - torch.finfo(real).eps)
+            return (degraded * white).clamp(0, highest).round().to(image.dtype)
         batch = image.flatten(0, -4) if image.ndim > 4 else image
         if self.boundary == "mirror":
             batch = mirror(batch, psf.shape[-2] // 2, psf.shape[-1] // 2)

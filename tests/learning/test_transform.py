@@ -7,6 +7,7 @@ import PIL.Image
 import pytest
 import torch
 from scipy import ndimage
+from torch.overrides import TorchFunctionMode
 from torch.utils.data import DataLoader
 from torchvision import tv_tensors
 from torchvision.transforms import v2
@@ -72,6 +73,30 @@ def test_integers_and_pil_images_saturate_in_their_own_range():
     grey = transform(PIL.Image.new("RGB", (40, 30), (100, 100, 100)))
     assert (grey.mode, grey.size) == ("RGB", (40, 30))
     assert np.std(grey) == pytest.approx(0.02 * 255, rel=0.1)
+
+
+@pytest.mark.parametrize("dtype", [torch.int16, torch.int32, torch.int64])
+def test_white_does_not_overflow(dtype):
+    white = torch.iinfo(dtype).max
+    assert BlurAndNoise("disk", 0.02)(torch.full((1, 8, 8), white, dtype=dtype)).min() > 0.9 * white
+
+
+@pytest.mark.parametrize("dtype", [torch.uint8, torch.int32, torch.float32])
+def test_no_float64_goes_to_another_device(dtype):
+    seen = set()
+
+    class Recorded(TorchFunctionMode):
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            result = function(*args, **kwargs or {})
+            if isinstance(result, torch.Tensor) and result.is_meta:
+                seen.add(result.dtype)
+            return result
+
+    transform = BlurAndNoise(torch.ones(3, 3, dtype=torch.float64) / 9)
+    with Recorded():
+        assert transform(torch.empty(1, 8, 8, dtype=dtype, device="meta")).dtype == dtype
+    assert torch.float32 in seen
+    assert not seen & {torch.float64, torch.complex128}
 
 
 @pytest.mark.parametrize(
