@@ -9,6 +9,7 @@ from pnpd_torch.files import capacity, formats
 from pnpd_torch.files.atomic import atomic_write, check_writable
 from pnpd_torch.files.damage import naming_damage
 from pnpd_torch.files.developing import developed
+from pnpd_torch.files.formats.xmp_history import with_history
 from pnpd_torch.files.picture import MAX_BYTES, Picture, check_sizes, rename_axes
 from pnpd_torch.files.selection import Selection
 
@@ -50,7 +51,7 @@ def read_images(
         else:
             selection.among([None])
             pictures = [reader.read(path, max_bytes)]
-        return [_with_axes(picture, axes, asks=not is_psf) for picture in pictures]
+        return [_with_axes(with_history(each), axes, asks=not is_psf) for each in pictures]
 
 
 def read_image(

@@ -55,7 +55,8 @@ class Picture:
     optics: tuple[Mapping[str, float], ...] = ()
     notes: str | None = None  # the microscope's settings, in its maker's own form
     sensor: Sensor | None = None
-    record: str | None = None  # how it was made: a line of ASCII, for the formats that keep one
+    record: str | None = None  # how it was made: a line of ASCII, "pnpd-torch VERSION: ..."
+    earlier_records: tuple[str, ...] = ()  # those that its file had, the oldest first
     unrounded: bool = False  # whether floats are written as floats where the file had integers
     dpi: tuple[float, float] | None = None  # across, down
     icc: bytes | None = None
@@ -67,6 +68,10 @@ class Picture:
     unread: tuple[str, ...] = ()  # what the file has and no output gets, such as a depth map
     native: tuple[str, ...] = ()  # what only an output of the same format gets
     metadata: Mapping[str, Any] = field(default_factory=dict)  # by the format that knows it
+
+    @property
+    def records(self) -> tuple[str, ...]:
+        return (*self.earlier_records, *filter(None, [self.record]))
 
     @property
     def channel_axis(self) -> int | None:

@@ -3,9 +3,10 @@
 from dataclasses import replace
 from pathlib import Path
 
-from pnpd_torch.files.formats import UnfitError, pillow
+from pnpd_torch.files.formats import UnfitError, pillow, records
 from pnpd_torch.files.picture import Picture, set_alpha_apart
 
+_FILE_SIZE = slice(2, 6)
 _PROFILE_MARK = slice(70, 74)  # in a header of the fifth version
 
 
@@ -15,7 +16,8 @@ def read(path: Path, max_bytes: int) -> Picture:
     with path.open("rb") as file:
         header = file.read(_PROFILE_MARK.stop)
     has_profile = header[14] >= 124 and header[_PROFILE_MARK] == b"DEBM"
-    return replace(picture, unread=("ICC profile",) * has_profile)
+    earlier = records.in_trailer(path)
+    return replace(picture, unread=("ICC profile",) * has_profile, earlier_records=earlier)
 
 
 def check(picture: Picture, path: Path) -> list[str]:
@@ -26,4 +28,6 @@ def check(picture: Picture, path: Path) -> list[str]:
 
 def write(picture: Picture, path: Path) -> None:
     dpi = [min(dots, 2**25) for dots in picture.dpi or (0, 0)]
-    path.write_bytes(pillow.encoded(picture, "BMP", dpi=dpi))
+    data = bytearray(pillow.encoded(picture, "BMP", dpi=dpi)) + records.trailer(picture.records)
+    data[_FILE_SIZE] = len(data).to_bytes(4, "little")
+    path.write_bytes(data)

@@ -8,7 +8,7 @@ from pnpd_torch.files.picture import Picture
 
 _IPTC_RESOURCE = b"8BIM\x04\x04"
 _RDF_END = b"</rdf:RDF>"
-_EMPTY_XMP = (
+EMPTY_XMP = (
     b'<x:xmpmeta xmlns:x="adobe:ns:meta/">'
     b'<rdf:RDF xmlns:rdf="http://www.w3.org/1999/02/22-rdf-syntax-ns#"></rdf:RDF></x:xmpmeta>'
 )
@@ -73,12 +73,12 @@ def joined(xmp: bytes, extension: bytes) -> bytes:
 def pointer_to(digest: bytes) -> bytes:
     """The short packet that names such an extension."""
     note = b'<rdf:Description rdf:about="" xmlns:xmpNote="http://ns.adobe.com/xmp/note/" '
-    return _EMPTY_XMP.replace(_RDF_END, note + b'xmpNote:HasExtendedXMP="%s"/>' % digest + _RDF_END)
+    return EMPTY_XMP.replace(_RDF_END, note + b'xmpNote:HasExtendedXMP="%s"/>' % digest + _RDF_END)
 
 
 def all_in_xmp(picture: Picture) -> tuple[bytes | None, list[str]]:
     """For a format without IPTC: XMP that also has its fields, and the name of what is left."""
-    xmp, fields, added = picture.xmp or _EMPTY_XMP, list(_fields(picture.iptc or b"")), ""
+    xmp, fields, added = picture.xmp or EMPTY_XMP, list(_fields(picture.iptc or b"")), ""
     for number, (name, container) in _FIELDS.items():
         texts = [escape(text) for field, text in fields if field == number]
         if texts and name.encode() not in xmp:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from pnpd_torch.files.formats import Kept, captions, exif, pillow
+from pnpd_torch.files.formats import Kept, captions, exif, pillow, records, xmp_history
 from pnpd_torch.files.formats.orientation import apply_exif
 from pnpd_torch.files.picture import Picture
 
@@ -53,6 +53,8 @@ def read(path: Path, max_bytes: int) -> Picture:
         picture = pillow.picture_of(image, xmp=next(iter(_after(_XMP, segments)), None))
         if image.info.get("jfif_unit") not in (1, 2) and _RESOLUTION not in image.getexif():
             picture = replace(picture, dpi=None)  # Pillow makes one up
+    earlier = [line for m, text in segments if m == _COMMENT for line in records.in_text(text)]
+    segments = [(m, text) for m, text in segments if m != _COMMENT or not records.in_text(text)]
     carried = [
         (marker, content)
         for marker, content in segments
@@ -66,14 +68,15 @@ def read(path: Path, max_bytes: int) -> Picture:
         picture,
         xmp=picture.xmp and captions.joined(picture.xmp, extension),
         iptc=captions.iptc_in(b"".join(_after(_RESOURCES, segments))),
+        earlier_records=tuple(earlier),
         unread=tuple(name for start, name in _STALE.items() if _after(start, segments)),
         native=tuple("JPEG comment" if m == _COMMENT else "other JPEG segments" for m in others),
-        metadata={"jpeg": [(_APP1, _XMP + picture.xmp), *carried] if picture.xmp else carried},
+        metadata={"jpeg": (picture.xmp, carried)},
     )
 
 
 def _captions(picture: Picture) -> Iterator[_Segment]:
-    xmp, step = picture.xmp, _LONGEST - 100
+    xmp, step = xmp_history.with_records(picture.xmp, picture.records), _LONGEST - 100
     if xmp and len(_XMP + xmp) > _LONGEST:
         digest = hashlib.md5(xmp, usedforsecurity=False).hexdigest().upper().encode()
         yield _APP1, _XMP + captions.pointer_to(digest)
@@ -85,6 +88,27 @@ def _captions(picture: Picture) -> Iterator[_Segment]:
     resources = captions.as_resources(picture.iptc) if picture.iptc else b""
     for start in range(0, len(resources), step):
         yield _APP13, _RESOURCES + resources[start : start + step]
+
+
+def _carried(picture: Picture) -> Iterator[_Segment]:
+    """The first packet of XMP stays the first, if need be without the records."""
+    xmp, segments = picture.metadata["jpeg"]
+    for packet in filter(None, (xmp_history.with_records(xmp, picture.records), xmp)):
+        if len(_XMP + packet) <= _LONGEST:
+            yield _APP1, _XMP + packet
+            break
+    yield from segments
+
+
+def _comments(picture: Picture, segments: list[_Segment]) -> Iterator[_Segment]:
+    """Most programs show one comment only, so the user's has no rival if XMP has the records."""
+    packets = _after(_XMP, segments)
+    is_in_xmp = packets and xmp_history.has_records(packets[0], picture.records)
+    if is_in_xmp and any(marker == _COMMENT for marker, _ in segments):
+        return
+    text = records.as_text(picture.records)
+    parts = [text] if len(text) <= _LONGEST else [line[:_LONGEST] for line in text.splitlines()]
+    yield from ((_COMMENT, part) for part in parts if part)
 
 
 def check(picture: Picture, path: Path) -> list[str]:
@@ -99,7 +123,8 @@ def write(picture: Picture, path: Path) -> None:
     lost, segments = check(picture, path), list[_Segment]()
     if picture.exif and Kept.EXIF not in lost:
         segments.append((_APP1, exif.PREFIX + picture.exif))
-    segments += picture.metadata["jpeg"] if "jpeg" in picture.metadata else _captions(picture)
+    segments += _carried(picture) if "jpeg" in picture.metadata else _captions(picture)
+    segments += list(_comments(picture, segments))
     dpi = picture.dpi if picture.dpi and Kept.DPI not in lost else (0, 0)
     extra = b"".join(bytes([0xFF, m]) + (len(text) + 2).to_bytes(2) + text for m, text in segments)
     # Pillow's defaults would smear the detail that was just restored.

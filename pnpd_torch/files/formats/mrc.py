@@ -1,5 +1,6 @@
 """MRC, through mrcfile."""
 
+import textwrap
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,7 +11,7 @@ import numpy as np
 from mrcfile.utils import data_dtype_from_header, data_shape_from_header
 
 from pnpd_torch.files import units
-from pnpd_torch.files.formats import Kept, UnfitError
+from pnpd_torch.files.formats import Kept, UnfitError, records
 from pnpd_torch.files.picture import Picture, check_size, from_array
 
 _IMOD_STAMP = 1146047817
@@ -63,6 +64,7 @@ def read(path: Path, max_bytes: int) -> Picture:
         pixels.copy(),
         axes,
         **units.in_one_unit({a: (str(size[a.lower()]), "Å") for a in "ZYX" if a in axes}),
+        earlier_records=records.unwrapped(labels, _LABEL_WIDTH),
         native=("MRC header",),
         metadata={"mrc": source},
     )
@@ -84,14 +86,22 @@ def check(picture: Picture, path: Path) -> list[str]:
         raise UnfitError("its alpha")
     if "mrc" not in picture.metadata and axes[:-2] not in ("", "Z", "T", "Q", "TZ", "QZ"):
         raise UnfitError(f"the axes {picture.axes}")
-    return [Kept.SPACING] if picture.spacing and picture.unit != "µm" else []
+    source = picture.metadata.get("mrc")
+    lost = {
+        Kept.SPACING: picture.spacing and picture.unit != "µm",
+        "record of this run, as its ten labels are taken": source and len(source.labels) == _LABELS,
+    }
+    return [name for name, is_so in lost.items() if is_so]
 
 
-def _labels(old: list[str], record: str | None) -> list[str]:
-    """There are ten at most, so the record gets what is left."""
-    starts = range(0, len(record or ""), _LABEL_WIDTH)
-    new = [(record or "")[start : start + _LABEL_WIDTH] for start in starts]
-    return [text for text in old + new if text.strip()][:_LABELS]
+def _labels(picture: Picture) -> list[str]:
+    """There are ten at most, so the records get what is left, the newest first."""
+    source = picture.metadata.get("mrc")
+    old, new = source.labels if source else [], list[str]()
+    for record in reversed(picture.records[len(picture.earlier_records) if source else 0 :]):
+        if room := _LABELS - len(old + new):
+            new[:0] = textwrap.wrap(record, _LABEL_WIDTH, break_on_hyphens=False, max_lines=room)
+    return old + new
 
 
 def write(picture: Picture, path: Path) -> None:
@@ -113,7 +123,7 @@ def write(picture: Picture, path: Path) -> None:
                 file.set_image_stack()
             spacing = picture.spacing if picture.unit == "µm" else {}
             file.voxel_size = tuple(_ANGSTROMS * spacing.get(axis, 0) for axis in "XYZ")
-        labels = _labels(source.labels if source else [], picture.record)
+        labels = _labels(picture)
         file.header.label[:] = [text.encode("latin-1") for text in labels] + [b""] * (
             _LABELS - len(labels)
         )

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.lib import format as npy_format
 from numpy.typing import NDArray
 
+from pnpd_torch.files.formats import records
 from pnpd_torch.files.picture import Picture, check_size, from_array, with_alpha
 
 
@@ -25,7 +26,8 @@ def read_array(file: IO[bytes], max_bytes: int) -> NDArray:
 def read(path: Path, max_bytes: int) -> Picture:
     with path.open("rb") as file:
         array = read_array(file, max_bytes)
-    return from_array(array, metadata={"npy": array.dtype.byteorder})
+    earlier = records.in_trailer(path)
+    return from_array(array, earlier_records=earlier, metadata={"npy": array.dtype.byteorder})
 
 
 def write(picture: Picture, path: Path) -> None:
@@ -33,3 +35,5 @@ def write(picture: Picture, path: Path) -> None:
     dtype = array.dtype.newbyteorder(picture.metadata.get("npy", "="))
     with path.open("wb") as file:
         np.save(file, array.astype(dtype, copy=False))
+        # The header may have no other key than NumPy's three.
+        file.write(records.trailer(picture.records))

@@ -3,13 +3,14 @@
 import io
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from PIL import Image
 
-from pnpd_torch.files.formats import captions
+from pnpd_torch.files.formats import captions, xmp_history
 from pnpd_torch.files.picture import Picture, check_size, flat_samples, from_array
 
 _COLOURS = {"L": None, "LA": None, "RGB": "rgb", "RGBA": "rgb", "CMYK": "cmyk"}
@@ -61,6 +62,10 @@ def encoded(picture: Picture, kind: str, **options: Any) -> bytes:
 def web_metadata(picture: Picture, *, holds_grey: bool) -> tuple[dict[str, bytes], list[str]]:
     """The options of WebP and AVIF, and the names of what they lack."""
     xmp, lost = captions.all_in_xmp(picture)
+    if not xmp_history.has_room(xmp):  # the record has no other place
+        xmp, lost = captions.all_in_xmp(replace(picture, xmp=None))
+        lost.append("damaged XMP data")
+    xmp = xmp_history.with_records(xmp, picture.records)
     options = {"icc_profile": picture.icc, "exif": picture.exif, "xmp": xmp}
     if picture.icc and picture.colour is None and not holds_grey:
         options["icc_profile"], lost = None, [*lost, "grey ICC profile"]

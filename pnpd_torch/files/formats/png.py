@@ -8,10 +8,17 @@ from pathlib import Path
 
 import imagecodecs
 
-from pnpd_torch.files.formats import captions
+from pnpd_torch.files.formats import captions, records, xmp_history
 from pnpd_torch.files.formats.colour_codes import unusual_colours
 from pnpd_torch.files.formats.orientation import apply_exif
-from pnpd_torch.files.picture import Picture, check_size, flat_samples, from_array, set_alpha_apart
+from pnpd_torch.files.picture import (
+    PROGRAM,
+    Picture,
+    check_size,
+    flat_samples,
+    from_array,
+    set_alpha_apart,
+)
 
 _SIGNATURE_BYTES, _HEADER_END = 8, 33
 _PALETTE = 3
@@ -21,6 +28,7 @@ _COLOUR_CHUNKS = {b"sRGB", b"gAMA", b"cHRM", b"cICP", b"mDCV", b"cLLI"}
 _CALIBRATIONS = {b"sCAL", b"pCAL"}
 _SRGB_GAMMA = 45455
 _XMP = b"XML:com.adobe.xmp"
+_RECORDS = PROGRAM.encode() + b"\0"  # a keyword of our own hides no comment of the user's
 _RAW_PROFILE = b"Raw profile type "  # ImageMagick's way to keep IPTC and others, in hexadecimal
 _STAMPS = (b"Software", b"date:")  # whose loss is no news
 _INCHES_PER_METRE = 1 / 0.0254
@@ -69,6 +77,14 @@ def _take_profiles(chunks: list[tuple[bytes, bytes]]) -> dict[bytes, bytes]:
     return found
 
 
+def _take_records(chunks: list[tuple[bytes, bytes]]) -> Iterator[str]:
+    for name, content in [c for c in chunks if c[0] in _TEXTS and c[1].startswith(_RECORDS)]:
+        with suppress(IndexError, zlib.error):
+            if found := records.in_text(_text(name, content)):
+                chunks.remove((name, content))
+                yield from found
+
+
 def _is_carried(name: bytes, content: bytes) -> bool:
     if name == b"pHYs":  # without a unit it is the shape of a pixel, and no resolution
         return content[8:] == b"\0"
@@ -108,7 +124,7 @@ def read(path: Path, max_bytes: int) -> Picture:
     if b"iCCP" in named:
         icc = _inflated(named[b"iCCP"].partition(b"\0")[2][1:])
     carried = [chunk for chunk in chunks if _is_carried(*chunk)]
-    profiles = _take_profiles(carried)
+    profiles, earlier = _take_profiles(carried), tuple(_take_records(carried))
     iptc = profiles.get(b"iptc", b"")
     picture = from_array(
         pixels,
@@ -123,6 +139,7 @@ def read(path: Path, max_bytes: int) -> Picture:
         else None,
         xmp=profiles.get(b"xmp"),
         iptc=captions.iptc_in(iptc) if iptc.startswith(b"8BIM") else iptc or None,
+        earlier_records=earlier,
         unread=("content credentials",) * (b"caBX" in named),
         native=tuple(_native(carried)),
         metadata={"png": carried},
@@ -139,8 +156,10 @@ def write(picture: Picture, path: Path) -> None:
         chunks.append((b"pHYs", struct.pack(">IIB", across, down, 1)))
     if picture.exif:
         chunks.append((b"eXIf", picture.exif))
-    if picture.xmp:
-        chunks.append((b"iTXt", _XMP + bytes(5) + picture.xmp))
+    if picture.records:
+        chunks.append((b"tEXt", _RECORDS + records.as_text(picture.records)))
+    if xmp := xmp_history.with_records(picture.xmp, picture.records):
+        chunks.append((b"iTXt", _XMP + bytes(5) + xmp))
     if picture.iptc:
         resources = captions.as_resources(picture.iptc)
         text = f"\niptc\n{len(resources):8}\n{resources.hex(chr(10), -36)}\n"

@@ -13,11 +13,13 @@ from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 from numpy.typing import NDArray
 
+from pnpd_torch.files.formats import records
 from pnpd_torch.files.formats.fits import axes, scale
 from pnpd_torch.files.formats.fits.values import STORED, to_physical
 from pnpd_torch.files.picture import PROGRAM, Picture, check_size, check_sizes, from_array
 from pnpd_torch.files.selection import Selection
 
+HISTORY_WIDTH = 72
 # The words in the names of maps that go with a picture: errors, weights, flags and the like.
 _NO_LIGHT = re.compile(
     r"(?<![A-Z])(ERR(ORS?)?|UNC(ERT(AINTY)?)?|SIGMA|STD(DEV)?|RMS|NOISE|(I|INV)?VAR(IANCE)?|STAT|WHT"
@@ -93,6 +95,7 @@ def _picture(unit: Any, units: Any, others: Sequence[Any]) -> Picture:
         mask=_mask(unit, others),
         arcseconds=scale.arcseconds(header),
         oversampling=scale.oversampling(header),
+        earlier_records=records.unwrapped(header.get("HISTORY", ()), HISTORY_WIDTH),
         native=("FITS header",) * has_cards,
         metadata={"fits": Source(header)},
     )

@@ -13,11 +13,11 @@ from numpy.typing import NDArray
 
 from pnpd_torch.files.formats import Kept
 from pnpd_torch.files.formats.fits import axes as axis_cards
+from pnpd_torch.files.formats.fits.reading import HISTORY_WIDTH
 from pnpd_torch.files.formats.fits.values import to_stored
 from pnpd_torch.files.picture import Picture, with_alpha
 
 _BLOCK = 2880
-_HISTORY_WIDTH = 72
 _SCALING = ("BSCALE", "BZERO", "BLANK")
 _STALE = ("CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX", "DATAMEAN", "ZHECKSUM", "ZDATASUM")
 
@@ -102,8 +102,9 @@ def _blocks(pictures: Sequence[Picture], in_tiles: bool) -> Iterator[bytes]:
     for index, picture in enumerate(pictures):
         source = picture.metadata.get("fits")
         header, values = _old_unit(picture) if source else _new_unit(picture)
-        for line in textwrap.wrap(picture.record or "", _HISTORY_WIDTH, break_on_hyphens=False):
-            header.add_history(line)
+        for record in picture.records[len(picture.earlier_records) if source else 0 :]:
+            for line in textwrap.wrap(record, HISTORY_WIDTH, break_on_hyphens=False):
+                header.add_history(line)
         before = source.before if source else b""
         if in_tiles and index == 0 and not before:
             before = fits.PrimaryHDU().header.tostring().encode("ascii")

@@ -15,6 +15,7 @@ import numpy as np
 import zarr
 
 from pnpd_torch.files.damage import naming_damage
+from pnpd_torch.files.formats import records
 from pnpd_torch.files.formats.ome import reading as ome
 from pnpd_torch.files.formats.stores import ngff
 from pnpd_torch.files.formats.stores.contents import Image, besides, find_images, open_store
@@ -99,11 +100,14 @@ def _picture(path: Path, image: Image, others: list[str], max_bytes: int) -> Pic
         f"rest of the store ({', '.join(others[:5])})": others,
         "smaller levels of its pyramid": smaller,
     }
+    earlier = image.node.attrs.get(PROGRAM)
+    lines = map(str, earlier) if isinstance(earlier, list) else ()
     return from_array(
         pixels,
         **_details(path, image),
         name=image.name,
         no_data=no_data,
+        earlier_records=tuple(filter(records.is_record, lines)),
         native=tuple(name for name, found in native.items() if found),
         metadata={"zarr": Source(path, image)},
     )

@@ -31,10 +31,12 @@ def _store(pixels: da.Array, target: Any) -> None:
         da.store(pixels, target, lock=False)
 
 
-def _add_record(node: Any, record: str | None) -> None:
-    if record:
-        earlier = node.attrs.get(PROGRAM)
-        node.attrs[PROGRAM] = [*(earlier if isinstance(earlier, list) else ()), record]
+def _add_records(node: Any, picture: Picture) -> None:
+    """A copied node has the earlier ones, and those of the images that share it."""
+    earlier = node.attrs.get(PROGRAM)
+    records = earlier if isinstance(earlier, list) else picture.earlier_records
+    if records := [*records, *filter(None, [picture.record])]:
+        node.attrs[PROGRAM] = records
 
 
 def _create_like(model: Any, store: Path, dtype: np.dtype) -> zarr.Array:
@@ -64,14 +66,14 @@ def _write_levels(image: Image, picture: Picture, path: Path) -> None:
     for name, before, edges in pyramids.steps(image):
         _store(pyramids.shrunk(made[before], edges, made[name].chunks), made[name])
     if not image.multiscales:
-        _add_record(finest, picture.record)
+        _add_records(finest, picture)
         return
     group = zarr.open_group(path / image.node.path, mode="r+", use_consolidated=False)
     attributes = copy.deepcopy(dict(group.attrs))
     if channels := (ngff.entries(attributes).get("omero") or {}).get("channels"):
         channels[:] = [ngff.completed(channel, dtype) for channel in channels]
         group.attrs.update(attributes)
-    _add_record(group, picture.record)
+    _add_records(group, picture)
 
 
 def _write_like(pictures: Sequence[Picture], path: Path) -> None:
@@ -138,7 +140,7 @@ def _write_new(picture: Picture, path: Path, is_ome: bool) -> None:
         dimension_names=[None if name == "Q" and not is_ome else name.lower() for name in axes],
     )
     _store(pixels, target)
-    _add_record(group if is_ome else target, picture.record)
+    _add_records(group if is_ome else target, picture)
 
 
 def read_back(picture: Picture, path: Path) -> Picture:

@@ -9,11 +9,11 @@ from xml.etree import ElementTree
 import tifffile
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, RESUNIT
 
-from pnpd_torch.files.formats import exif
+from pnpd_torch.files.formats import exif, records
 from pnpd_torch.files.formats.orientation import turn_upright
 from pnpd_torch.files.formats.tiff import dialects, samples, tags
 from pnpd_torch.files.formats.tiff.series import Image, find_images, is_preview
-from pnpd_torch.files.picture import PROGRAM, Picture, check_sizes, set_alpha_apart
+from pnpd_torch.files.picture import Picture, check_sizes, set_alpha_apart
 from pnpd_torch.files.selection import Selection
 
 _KEPT_COMPRESSIONS = {COMPRESSION.NONE, COMPRESSION.LZW, COMPRESSION.PACKBITS, COMPRESSION.ZSTD}
@@ -28,7 +28,6 @@ class Source:
     counts_down: bool = False  # whether unsigned integers stored white as zero
     interleaved: bool = False  # whether the channels were samples of one page
     paged: bool = False  # whether each page was written as an image of its own
-    records: tuple[str, ...] = ()  # of our own earlier work on it
 
 
 def _resolution(page: Any) -> tuple[dict[str, Any], tuple[float, float] | None]:
@@ -56,10 +55,8 @@ def _source(tiff: tifffile.TiffFile, image: Image, dialect: dialects.Dialect) ->
     }
     if page.photometric == PHOTOMETRIC.MINISWHITE:
         options["photometric"] = "miniswhite"
-    is_ours = isinstance(page.software, str) and page.software.startswith(PROGRAM)
-    records = page.software.encode("ascii", "replace").decode().splitlines() if is_ours else ()
     layout = samples.counts_down(page), "S" in image.axes, len(image.parts) > 1
-    return Source(tiff.byteorder, options, dialect, *layout, tuple(records))
+    return Source(tiff.byteorder, options, dialect, *layout)
 
 
 def _unread(image: Image, dialect: dialects.Dialect, path: Path) -> list[str]:
@@ -87,6 +84,7 @@ def _picture(tiff: Any, image: Image, root: Any, path: Path, max_bytes: int) -> 
         dpi=_resolution(page)[1],
         icc=page.iccprofile,
         exif=block,
+        earlier_records=tuple(filter(records.is_record, str(page.software).splitlines())),
         unread=(*unknown, *unmoved, *_unread(image, dialect, path)),
         native=(*native, *dialect.own),
         metadata={"tiff": source},

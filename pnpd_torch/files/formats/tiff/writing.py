@@ -164,8 +164,10 @@ def _page_options(picture: Picture, axes: str) -> dict[str, Any]:
     source = _source(picture)
     options: dict[str, Any] = {"photometric": "minisblack", "iccprofile": picture.icc}
     options |= source.options
-    if records := [*source.records, *filter(None, [picture.record])]:
-        options["software"] = "\n".join(records)  # the one tag that every dialect leaves free
+    if picture.records:
+        options["software"] = "\n".join(
+            picture.records
+        )  # the one tag that every dialect leaves free
     if picture.colour or (source.counts_down and picture.pixels.dtype.kind == "f"):
         options["photometric"] = _PHOTOMETRICS[picture.colour]  # floats have no white
     if picture.dpi and "resolution" not in options:
