@@ -49,6 +49,11 @@ def expand(name: str, spec: Spec, iterations: int, zero: bool, most: float) -> t
     )
 
 
+def _summed(state: Tensor) -> Tensor:
+    """The values in a state_dict. Earlier releases stored them whole, as one float64 each."""
+    return state.cpu().double().reshape(len(state), -1).sum(dim=1)
+
+
 class Values(nn.Module):
     """The values of one of λ, ν, α, β and γ, which may be `Relative`."""
 
@@ -72,17 +77,23 @@ class Values(nn.Module):
 
     # The values travel in a state_dict. A buffer would be rounded by .float().
     def get_extra_state(self) -> Tensor:
-        return Values.read(self)
+        """(iterations, 3) in float32, since MPS has no float64. A row's sum is the exact value."""
+        rest, parts = Values.read(self), []
+        for _ in range(3):
+            parts.append(rest.float())
+            rest = rest - parts[-1]
+        return torch.stack(parts, dim=1)
 
     def set_extra_state(self, state: Tensor) -> None:
         if len(state) == len(self.start):  # otherwise the mismatch is reported
-            self.start = tuple(state.tolist())
+            self.start = tuple(_summed(state).tolist())
 
     def start_in(self, saved: Mapping[str, Any], prefix: str) -> Tensor | None:
         """The start in a state_dict, if it fits. Fixed values cannot add the offsets to one."""
         start = saved.get(f"{prefix}_extra_state")
         stranded = f"{prefix}offset" in saved and not isinstance(self, LearnedValues)
-        return None if start is None or stranded or len(start) != len(self.start) else start
+        fits = start is not None and not stranded and len(start) == len(self.start)
+        return _summed(saved[f"{prefix}_extra_state"]) if fits else None
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
         # Release 0.1 kept no fixed values.

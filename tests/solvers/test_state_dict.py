@@ -64,6 +64,13 @@ def test_without_strict_the_schedule_goes_to_another_boundary():
     assert torch.equal(other(OBSERVED, PSF), expected)
 
 
+def test_it_holds_no_float64_and_yet_every_digit():
+    saved, other = PNPD(3, [1 / 3, 1e-7 / 7, 123456.789], 0.1), PNPD(3)
+    assert torch.float64 not in {each.dtype for each in saved.state_dict().values()}
+    other.load_state_dict(saved.state_dict())
+    assert other.schedule()["lam"].tolist() == [1 / 3, 1e-7 / 7, 123456.789]
+
+
 def test_the_mean_of_state_dicts_loads():
     solver = trained(PNPD(3, learnable=True))
     first, second = solver.state_dict(), PNPD(3, learnable=True).state_dict()
