@@ -11,18 +11,18 @@ from pnpd_torch.operators.frame import centred_window
 from pnpd_torch.priors.conditions import conditions
 from pnpd_torch.priors.deep import usual_error
 from pnpd_torch.priors.statistics import Estimator
-from pnpd_torch.priors.unrolling import Lights, Prior, Task
+from pnpd_torch.priors.unrolling import Prior, Saturation, Task
 from pnpd_torch.solvers.problem import observe
 from training.shots import Shot
 
-_SETTLING = 40  # fewer iterations than `deblur` takes, on smaller pictures
+_RECOVERY_ITERATIONS = 40  # fewer iterations than `deblur` takes, on smaller pictures
 
 
 @torch.no_grad()
 def estimated_conditions(shots: list[Shot], estimator: Estimator) -> Tensor:
     """The priors learn from the estimates that they will get, not from the truth."""
-    levels = estimator(torch.stack([shot.picture_features for shot in shots]))
-    return conditions(levels, torch.stack([shot.psf_features for shot in shots]))
+    estimates = estimator(torch.stack([shot.picture_features for shot in shots]))
+    return conditions(estimates, torch.stack([shot.psf_features for shot in shots]))
 
 
 def standardised(shot: Shot, observed: np.ndarray, scene: np.ndarray) -> list[np.ndarray]:
@@ -55,8 +55,12 @@ class Examples(NamedTuple):
         """Each picture's mean squared error. Light beyond the sensor's range counts little."""
         levels = self.black + 1e-5, self.white - 1e-5
         observation = observe(self.observed, self.psf, self.boundary, None, levels)
-        lights = Lights(self.white.isfinite(), self.black, _SETTLING) if self.has_lights else None
-        image = prior(Task(observation, self.conditions, lights))
+        saturation = (
+            Saturation(self.white.isfinite(), self.black, _RECOVERY_ITERATIONS)
+            if self.has_lights
+            else None
+        )
+        image = prior(Task(observation, self.conditions, saturation))
         image = image[:, :, *centred_window(self.sharp.shape[2:], image.shape[2:])]
         black, white = self.black.view(-1, 1, 1, 1), self.white.view(-1, 1, 1, 1)
         visible = image.clamp(black, white) - self.sharp.clamp(black, white)

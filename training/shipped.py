@@ -54,8 +54,8 @@ def load_shots(photos: Path, split: str, work: Path, fraction: float) -> list[Sh
 
 def train_estimator(shots: list[Shot], steps: int) -> Estimator:
     features = torch.stack([shot.picture_features for shot in shots])
-    levels, weights = (
-        torch.stack([shot.levels for shot in shots]),
+    estimates, weights = (
+        torch.stack([shot.estimates for shot in shots]),
         torch.tensor([3, 0.7, 1, 1, 0.7]),
     )
     estimator = Estimator()
@@ -67,7 +67,7 @@ def train_estimator(shots: list[Shot], steps: int) -> Estimator:
     for _ in range(steps):
         chosen = torch.randint(len(features), (256,))
         errors = nn.functional.smooth_l1_loss(
-            estimator(features[chosen])[:, :5], levels[chosen], beta=0.1, reduction="none"
+            estimator(features[chosen])[:, :5], estimates[chosen], beta=0.1, reduction="none"
         )
         optimizer.zero_grad()
         (errors * weights).mean().backward()

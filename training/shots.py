@@ -31,13 +31,13 @@ class Shot(NamedTuple):
     scale: float
     picture_features: Tensor
     psf_features: Tensor
-    levels: Tensor
+    estimates: Tensor
     """What the `Estimator` should say."""
 
     @property
     def error(self) -> float:
         """The root mean square error of the observed picture, over its scale."""
-        return float(self.levels[[0, 4]].exp().norm())
+        return float(self.estimates[[0, 4]].exp().norm())
 
     @property
     def has_lights(self) -> bool:
@@ -105,14 +105,14 @@ def draw_shot(scenes: Scenes, channels: int, extent: int, rng: np.random.Generat
         seen.mean(axis=0) - sharp,
     )
     noise, misfit, rms, change = (np.sqrt(np.mean(each**2)) for each in errors)
-    levels = np.array([noise, misfit, gradient.mean(), rms, change]) / scale + (
+    estimates = np.array([noise, misfit, gradient.mean(), rms, change]) / scale + (
         1e-4,
         2e-3,
         1e-3,
         1e-3,
         1e-2,
     )
-    goal = torch.tensor(np.log(levels), dtype=torch.float32)
+    goal = torch.tensor(np.log(estimates), dtype=torch.float32)
     return Shot(
         scene, observed, true, psf, camera, offset, scale, features, psf_features(kernel), goal
     )
@@ -126,5 +126,5 @@ def draw_shots(scenes: Scenes, count: int, rng: np.random.Generator) -> list[Sho
 
 def with_rare_ones_repeated(shots: list[Shot]) -> list[Shot]:
     """Where a real blur has changed next to nothing, a prior must learn to hold back."""
-    rare = [s for s in shots if s.levels[4] < s.levels[3] - 2.5 and s.psf_features[0] < -1]
+    rare = [s for s in shots if s.estimates[4] < s.estimates[3] - 2.5 and s.psf_features[0] < -1]
     return shots + 4 * rare

@@ -1,5 +1,6 @@
 """One round at one scale: the picture for a PSF, its sharp edges, and the PSF for those."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -33,6 +34,8 @@ class View(NamedTuple):
     """About the size of the sharp picture's slopes, as (B, 1, 1, 1)."""
     noise: Tensor
     """Over the contrast."""
+    tick: Callable[[], None] = lambda: None
+    """To be called after each round of a search."""
 
     @classmethod
     def of(cls, pictures: Tensor, size: int, missing: Tensor | None = None) -> "View":

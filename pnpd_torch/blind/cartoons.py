@@ -95,4 +95,5 @@ def outlined(view: View, psf: Tensor, rounds: int, lam: float) -> Tensor:
     for _ in range(rounds):
         slopes, canvas = _cartoon(canvas, psf, lam)
         psf = _better_psf(slopes, canvas, psf)
+        view.tick()
     return psf

@@ -1,6 +1,7 @@
 """A PSF of any shape, from coarse to fine. Its support grows with the light that is found."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 from torch import Tensor
@@ -28,18 +29,20 @@ class Scene(NamedTuple):
 
     picture: Tensor
     missing: Tensor | None
+    tick: Callable[[], None] = lambda: None
+    """To be called after each round of a search, so that it can be followed and cancelled."""
 
     def resized(self, scale: float) -> "Scene":
         gaps = self.missing
         missing = None if gaps is None else maps.resized(gaps.to(self.picture), scale) > 0.5
-        return Scene(maps.resized(self.picture, scale), missing)
+        return Scene(maps.resized(self.picture, scale), missing, self.tick)
 
     def view(self, size: int) -> View:
         """The most telling part, for a PSF of this size."""
         window = ..., *best_window(self.picture, min(360 + 4 * size, 640))
         missing = None if self.missing is None else self.missing[window]
         missing = None if missing is None or missing.all() else missing
-        return View.of(self.picture[window].contiguous(), size, missing)
+        return View.of(self.picture[window].contiguous(), size, missing)._replace(tick=self.tick)
 
     def room(self, size: int) -> int:
         """The odd size nearest to this one that the picture can tell anything about."""
@@ -59,6 +62,7 @@ def refined(view: View, psf: Tensor, rounds: int) -> Finding:
     network, start = trained(psf.device), None
     for _ in range(rounds):
         psf, start, _, errors = one_round(network, view, psf, start)
+        view.tick()
     artefacts, restored, blurred = errors[0].tolist()
     return Finding(supports.without_specks(psf), artefacts, blurred - restored)
 

@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from pnpd_torch.priors.reading import Reading, standardised
-from pnpd_torch.priors.settling import find_lights, has_lamps, settle, solid_count
+from pnpd_torch.priors.saturation import exceeds_white, find_saturation, solid_count
 from pnpd_torch.priors.unrolling import Task
+from pnpd_torch.priors.warm_start import recover_highlights
+from pnpd_torch.solvers.driver import Tick
 from pnpd_torch.solvers.problem import observe
 
 # Levels closer than this share of the range count as one.
@@ -41,7 +43,7 @@ def piles(values: Tensor) -> tuple[float, float]:
     black = low if dark[0] > dark[1] and dark[3] > 0.4 * dark[1] else -math.inf
     if bright[0] <= bright[1]:
         return black, math.inf
-    # JPEG scatters lamps over the levels just below white. On a bright page those are measurements.
+    # JPEG scatters highlights just below white. On a bright page those values are measurements.
     if sum(bright) > 0.1 * values.numel():
         return black, high
     usual = max(sum(bright[_SCATTER:]) / _SCATTER, _LEAST_PIXELS)
@@ -50,21 +52,21 @@ def piles(values: Tensor) -> tuple[float, float]:
 
 
 def _lie_beyond(
-    patches: Tensor, psf: Tensor, missing: Tensor | None, white: float, read: Reading
+    patches: Tensor, psf: Tensor, missing: Tensor | None, white: float, read: Reading, tick: Tick
 ) -> bool:
     """Whether a trial run finds light above white."""
     observation = standardised(observe(patches, psf, "open", missing, white), read)
-    lights = find_lights(observation, (read.floor - read.offset) / read.scale)
-    if lights is None:
+    saturation = find_saturation(observation, (read.floor - read.offset) / read.scale)
+    if saturation is None:
         return False
-    task = Task(observation, read.conditions)
-    settled = settle(task, lights._replace(iterations=_TRIAL_ITERATIONS), 0.7)
-    return bool(has_lamps(settled, observation, lights).any())
+    task = Task(observation, read.conditions, tick=tick)
+    recovered = recover_highlights(task, saturation._replace(iterations=_TRIAL_ITERATIONS), 0.7)
+    return bool(exceeds_white(recovered, observation, saturation).any())
 
 
 @torch.no_grad()
 def find_levels(
-    patches: Tensor, psf: Tensor, missing: Tensor | None, read: Callable[[], Reading]
+    patches: Tensor, psf: Tensor, missing: Tensor | None, read: Callable[[], Reading], tick: Tick
 ) -> tuple[float, float]:
     """Black and white in (N, C, *spatial) patches of a picture; infinite where nothing is clipped.
 
@@ -88,6 +90,8 @@ def find_levels(
     noise = (reading.conditions[0, 0] + reading.conditions[0, 3]).exp() * reading.scale
     if noise > _QUIET * (known.max() - known.min()):
         return black, white
-    if flat_white and not (psf.ndim == 4 and _lie_beyond(patches, psf, missing, white, reading)):
+    if flat_white and not (
+        psf.ndim == 4 and _lie_beyond(patches, psf, missing, white, reading, tick)
+    ):
         white = math.inf
     return -math.inf if flat_black else black, white

@@ -16,9 +16,9 @@ def hypot(first: Tensor, second: Tensor) -> Tensor:
     return (first**2 + second**2).sqrt() if is_exporting() else torch.hypot(first, second)
 
 
-def conditions(levels: Tensor, psf_features: Tensor) -> Tensor:
-    """Logarithms, from the `Estimator`'s `levels`. The errors are relative to the contrast."""
-    noise, misfit, mean_gradient, rms_gradient, change, whiteness = levels.unbind(-1)
+def conditions(estimates: Tensor, psf_features: Tensor) -> Tensor:
+    """Logarithms, from the `Estimator`'s `estimates`. The errors are relative to the contrast."""
+    noise, misfit, mean_gradient, rms_gradient, change, whiteness = estimates.unbind(-1)
     ratios = [(level - rms_gradient).clamp(min=-8) for level in (noise, misfit, mean_gradient)]
     own = torch.stack([*ratios, rms_gradient], dim=-1)
     # A blur changes nothing in bars that run along it, however strong their edges are.

@@ -21,15 +21,15 @@ from pnpd_torch.priors.blocks import network_dtype, padded
 from pnpd_torch.priors.conditions import CONDITIONS, Rule, hypot
 from pnpd_torch.priors.denoising import CUES, Denoising, Guidance
 from pnpd_torch.priors.perceptron import Perceptron
-from pnpd_torch.priors.settling import settle, warm_up
 from pnpd_torch.priors.unrolling import Prior, Run, Task
+from pnpd_torch.priors.warm_start import recover_highlights, warm_up, warm_up_iterations
 from pnpd_torch.regularizers.tv import TV
 from pnpd_torch.tracking import is_readable
 
 NETWORK_STEPS = 7
 _GREY_LAM = 0.7  # of the start, over the rule of thumb's
 
-# Under a PSF this wide the rim of an open frame is large, and slow to settle. It gets steps that
+# Under a PSF this wide the rim of an open frame is large, and slow to converge. It gets steps that
 # complete the margin. To run networks twice would help it too, but costs a white page up to 2.5 dB.
 _WIDE, _WIDE_ROUNDS = 29, 2
 
@@ -107,13 +107,14 @@ def _warmed_up(task: Task, weight: float) -> Tensor:
 
 def _start(task: Task) -> Tensor:
     # The conditions are those of the channels' mean, which has less noise than a channel.
-    lights, weight = task.lights, _GREY_LAM * (1 if task.observation.observed.shape[1] == 1 else 2)
-    if lights is None:
+    weight = _GREY_LAM * (1 if task.observation.observed.shape[1] == 1 else 2)
+    saturation = task.saturation
+    if saturation is None:
         return _warmed_up(task, weight)
-    settled = settle(task, lights, weight)
-    if is_readable(lights.present) and lights.present.all():
-        return settled
-    return select(lights.present, settled, _warmed_up(task, weight))
+    recovered = recover_highlights(task, saturation, weight)
+    if is_readable(saturation.present) and saturation.present.all():
+        return recovered
+    return select(saturation.present, recovered, _warmed_up(task, weight))
 
 
 class DeepPrior(Prior):
@@ -124,6 +125,9 @@ class DeepPrior(Prior):
         self.network = Perceptron(CONDITIONS, 48, 5 * (NETWORK_STEPS + 2) + CUES * NETWORK_STEPS)
         self.denoising = Denoising(NETWORK_STEPS)
         self.iterations = NETWORK_STEPS + 1
+
+    def steps(self, psf: Tensor, is_open: bool) -> int:
+        return warm_up_iterations(psf, is_open) + self.iterations
 
     def _choices(
         self, conditions: Tensor, like: Tensor

@@ -13,8 +13,8 @@ from pnpd_torch.priors.conditions import conditions
 from pnpd_torch.priors.deep import DeepPrior
 from pnpd_torch.priors.features import psf_features
 from pnpd_torch.priors.reading import Reading, by_channel, standardised
+from pnpd_torch.priors.saturation import find_saturation, kept_white
 from pnpd_torch.priors.scheduled import ScheduledPrior
-from pnpd_torch.priors.settling import find_lights, kept_white
 from pnpd_torch.priors.statistics import Estimator, Statistics
 from pnpd_torch.priors.unrolling import Prior, Task
 from pnpd_torch.regularizers.filters import FilterBank
@@ -58,22 +58,22 @@ class Pretrained(nn.Module):
         self, statistics: Statistics, psf: Tensor, noise: float | None, strength: float
     ) -> Reading:
         """For a batch; or for one picture, as a batch of one."""
-        levels = statistics.assuming(noise, strength)
-        each = levels.ndim > 1
-        features = psf_features(psf.to(levels), each)
+        estimates = statistics.assuming(noise, strength)
+        each = estimates.ndim > 1
+        features = psf_features(psf.to(estimates), each)
         floor = statistics.lowest.clamp(max=0)
-        parts = conditions(levels, features), statistics.offset, statistics.scale, floor
+        parts = conditions(estimates, features), statistics.offset, statistics.scale, floor
         return Reading(*(part if each else part[None] for part in parts))
 
     def find_levels(
-        self, patches: Tensor, psf: Tensor, missing: Tensor | None
+        self, patches: Tensor, psf: Tensor, missing: Tensor | None, tick: Tick = None
     ) -> tuple[float, float]:
         """Black and white of one picture; infinite where nothing is clipped."""
 
         def read() -> Reading:
             return self.read(self.estimator.measure(patches, psf, missing), psf, None, 1.0)
 
-        return find_levels(patches, psf, missing, read)
+        return find_levels(patches, psf, missing, read, tick)
 
     def restore(
         self,
@@ -88,11 +88,11 @@ class Pretrained(nn.Module):
         if self.name == "deep" and observed.shape[1] not in (1, 3):
             standard = by_channel(standard)
             given, floor = (t.repeat_interleave(observed.shape[1], dim=0) for t in (given, floor))
-        lights = find_lights(standard, floor)
+        saturation = find_saturation(standard, floor)
         with torch.autocast("cpu" if observed.is_meta else observed.device.type, enabled=False):
-            image = self.prior(Task(standard, given, lights, spacing, tick))
+            image = self.prior(Task(standard, given, saturation, spacing, tick))
         window = image[:, :, *centred_window(observed.shape[2:], image.shape[2:])]
-        window = window if lights is None else kept_white(window, standard)
+        window = window if saturation is None else kept_white(window, standard)
         offset, scale = (part.view(-1, 1, 1, 1) for part in reading[1:3])
         return torch.addcmul(offset, window.reshape(observed.shape), scale)
 

@@ -14,8 +14,10 @@ from torch.nn import functional
 from pnpd_torch.operators import frame
 from pnpd_torch.operators.convolution import convolve
 from pnpd_torch.priors.reading import Reading, standardised
-from pnpd_torch.priors.settling import settle, settling_iterations
-from pnpd_torch.priors.unrolling import Lights, Task
+from pnpd_torch.priors.saturation import recovery_iterations
+from pnpd_torch.priors.unrolling import Saturation, Task
+from pnpd_torch.priors.warm_start import recover_highlights
+from pnpd_torch.solvers.driver import Tick
 from pnpd_torch.solvers.problem import Observation
 
 _BRIGHTEST = 4  # highlights may pass white, but not by this much
@@ -44,7 +46,7 @@ def check_white(encoded: Tensor) -> Tensor:
 def _floor(light: Tensor, psf: Tensor, is_open: bool) -> Tensor:
     """A share of the darkest light nearby, on the whole frame.
 
-    Under a rough PSF a lamp digs rings around itself, which the curve would turn black.
+    Under a rough PSF a highlight causes dark ringing, which the curve would turn black.
     """
     extents = psf.shape[2:]
     darkest = -(
@@ -55,8 +57,8 @@ def _floor(light: Tensor, psf: Tensor, is_open: bool) -> Tensor:
     return -_SHARE_OF_THE_DARKEST * darkest
 
 
-def straightened(observation: Observation, reading: Reading) -> Observation:
-    """As if the encoded values had been blurred, and no lamp were above white.
+def straightened(observation: Observation, reading: Reading, tick: Tick) -> Observation:
+    """As if the encoded values had been blurred, and no highlight were above white.
 
     White is 1 in the `observation`, and the `reading` is of its light.
     """
@@ -67,8 +69,12 @@ def straightened(observation: Observation, reading: Reading) -> Observation:
     linear = observation._replace(observed=light, levels=(own_levels[:1], own_levels[1:]))
     floor = _floor(light if missing is None else frame.fill(light, missing), psf, is_open)
     present = encoded.new_ones(1, dtype=torch.bool)
-    lights = Lights(present, (floor - reading.offset) / reading.scale, settling_iterations(psf))
-    scene = settle(Task(standardised(linear, reading), reading.conditions), lights, _WEIGHT)
+    saturation = Saturation(
+        present, (floor - reading.offset) / reading.scale, recovery_iterations(psf)
+    )
+    scene = recover_highlights(
+        Task(standardised(linear, reading), reading.conditions, tick=tick), saturation, _WEIGHT
+    )
     scene = torch.addcmul(reading.offset, scene, reading.scale).maximum(floor)
 
     window = frame.centred_window(encoded.shape[2:], scene.shape[2:])

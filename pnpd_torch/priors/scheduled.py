@@ -7,8 +7,9 @@ from torch import Tensor
 from pnpd_torch.batches import select
 from pnpd_torch.priors.conditions import CONDITIONS, Rule, channel_factor
 from pnpd_torch.priors.perceptron import Perceptron
-from pnpd_torch.priors.settling import has_lamps, settle
+from pnpd_torch.priors.saturation import exceeds_white
 from pnpd_torch.priors.unrolling import Prior, Run, Task
+from pnpd_torch.priors.warm_start import recover_highlights
 from pnpd_torch.regularizers.filters import FilterBank
 from pnpd_torch.regularizers.tv import TV
 
@@ -42,10 +43,11 @@ class ScheduledPrior(Prior):
         columns["beta"] = columns["beta"] / regularizer.norm_squared(2)
         if self.regularizer is None:
             columns["lam"] = columns["lam"] * factor
-        lights = task.lights
-        settled = None if lights is None else settle(task, lights, 0.7 * factor)
-        run = Run.of(task, columns, regularizer, self.inner_iterations, settled)
-        if lights is None or settled is None:
+        if (saturation := task.saturation) is None:
+            run = Run.of(task, columns, regularizer, self.inner_iterations)
             return run.from_start(None, task.tick)
-        start = select(has_lamps(settled, task.observation, lights), settled, run.parts.data.start)
-        return run.above(lights.floor).from_start(start, task.tick)
+        recovered = recover_highlights(task, saturation, 0.7 * factor)
+        run = Run.of(task, columns, regularizer, self.inner_iterations, recovered)
+        is_brighter = exceeds_white(recovered, task.observation, saturation)
+        start = select(is_brighter, recovered, run.parts.data.start)
+        return run.above(saturation.floor).from_start(start, task.tick)

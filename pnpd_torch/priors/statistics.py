@@ -22,7 +22,7 @@ _LEAST_SCALE = 1e-9
 class Statistics(NamedTuple):
     """Figures for a whole picture, in its own units."""
 
-    levels: Tensor
+    estimates: Tensor
     """As the `Estimator` gives them."""
     offset: Tensor
     """The mean."""
@@ -35,11 +35,11 @@ class Statistics(NamedTuple):
     @property
     def noise(self) -> float:
         """Its standard deviation in a channel."""
-        return math.exp(self.levels[0]) * float(self.scale) * self.averaged**0.5
+        return math.exp(self.estimates[0]) * float(self.scale) * self.averaged**0.5
 
     def assuming(self, noise: float | None, strength: float) -> Tensor:
-        """The levels with a given `noise`, and with both errors times `strength`."""
-        own, misfit, *rest = self.levels.unbind(-1)
+        """The estimates with a given `noise`, and with both errors times `strength`."""
+        own, misfit, *rest = self.estimates.unbind(-1)
         if noise is not None:
             own = (noise / self.averaged**0.5 / self.scale).clamp(min=1e-12).log().to(own)
         return torch.stack([own + math.log(strength), misfit + math.log(strength), *rest], dim=-1)

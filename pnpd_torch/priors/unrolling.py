@@ -15,7 +15,7 @@ from pnpd_torch.solvers.parts import Use, choose_parts
 from pnpd_torch.solvers.problem import Observation
 
 
-class Lights(NamedTuple):
+class Saturation(NamedTuple):
     """Where a batch has areas of clipped light."""
 
     present: Tensor
@@ -23,7 +23,7 @@ class Lights(NamedTuple):
     floor: Tensor
     """No light is darker: (B,), or a value for each pixel. It is −∞ where none is `present`."""
     iterations: int
-    """How long they take to settle."""
+    """How long the clipped light takes to gather at its sources."""
 
 
 class Task(NamedTuple):
@@ -31,7 +31,7 @@ class Task(NamedTuple):
 
     observation: Observation
     conditions: Tensor
-    lights: Lights | None = None
+    saturation: Saturation | None = None
     spacing: Sequence[float] | None = None
     tick: Tick = None
 
@@ -40,7 +40,10 @@ class Prior(nn.Module):
     """A trained way from a `Task` to pictures on the data term's whole frame."""
 
     iterations: int
-    """How often the task's `tick` is called."""
+
+    def steps(self, psf: Tensor, is_open: bool) -> int:
+        """How often the task's `tick` is called, warm start included. Saturation adds more."""
+        return self.iterations
 
     def forward(self, task: Task) -> Tensor:
         raise NotImplementedError

@@ -52,7 +52,7 @@ class NoiseLaw:
     """A tenth of the picture is darker than this."""
     lowest: float
     highest: float
-    levels: int
+    distinct: int
     """How many different values the picture has."""
     correlation: float
     """The noise's power at coarse scales over a pixel's variance; 1 for white noise."""

@@ -78,7 +78,7 @@ def _is_photograph(patches: Tensor, law: NoiseLaw) -> bool:
     """A camera's noise follows the light too, but its pictures are better off with "deep"."""
     if law.correlation < _PROCESSED and law.highest - law.lowest < _WELL_LIT * law.gain:
         return False
-    return patches.ndim == 4 and (patches.shape[1] == 3 or law.levels <= 256)
+    return patches.ndim == 4 and (patches.shape[1] == 3 or law.distinct <= 256)
 
 
 def photon_plan(

@@ -94,7 +94,7 @@ class LinearPlan:
             return from_light(plan(to_light(encoded), missing, levels, tick)).mul_(self.unit)
         levels = _converted(levels, observed, lambda each: each / self.unit)
         observation = observe(encoded, plan.psf, plan.request.boundary, missing, levels)
-        straight = straightened(observation, self.light).observed
+        straight = straightened(observation, self.light, None).observed
         return plan(straight, missing, None, tick).mul_(self.unit)
 
 
