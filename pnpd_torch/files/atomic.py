@@ -1,5 +1,6 @@
 """Writing a file so that it appears whole or not at all."""
 
+import io
 import os
 import shutil
 from collections.abc import Iterator
@@ -53,6 +54,20 @@ def atomic_write(
         raise _unwritten(path, error) from error
     finally:
         _remove(temporary)
+
+
+class StrictWriter(io.BufferedWriter):
+    """A new file that reports every failed write.
+
+    Given a descriptor, `ndarray.tofile` writes through a buffer of its own, and drops the error of
+    emptying it. Without one, NumPy and tifffile call `write`.
+    """
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(io.FileIO(path, "w"))
+
+    def fileno(self) -> int:
+        raise io.UnsupportedOperation("fileno")
 
 
 def _beside(path: Path, suffix: str = "") -> Path:

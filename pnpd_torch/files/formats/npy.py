@@ -7,6 +7,7 @@ import numpy as np
 from numpy.lib import format as npy_format
 from numpy.typing import NDArray
 
+from pnpd_torch.files.atomic import StrictWriter
 from pnpd_torch.files.formats import records
 from pnpd_torch.files.picture import Picture, check_size, from_array, with_alpha
 
@@ -33,7 +34,7 @@ def read(path: Path, max_bytes: int) -> Picture:
 def write(picture: Picture, path: Path) -> None:
     array = np.asarray(with_alpha(picture)[0])
     dtype = array.dtype.newbyteorder(picture.metadata.get("npy", "="))
-    with path.open("wb") as file:
+    with StrictWriter(path) as file:
         np.save(file, array.astype(dtype, copy=False))
         # The header may have no other key than NumPy's three.
         file.write(records.trailer(picture.records))

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import tifffile
 from numpy.typing import NDArray
-from tifffile import DATATYPE, EXTRASAMPLE, FILETYPE, RESUNIT
+from tifffile import COMPRESSION, DATATYPE, EXTRASAMPLE, FILETYPE, RESUNIT
 
+from pnpd_torch.files.atomic import StrictWriter
 from pnpd_torch.files.formats import Kept, UnfitError, exif, is_named_ome
 from pnpd_torch.files.formats.ome import writing as ome
 from pnpd_torch.files.formats.tiff import samples, tags
@@ -181,6 +182,14 @@ def _page_options(picture: Picture, axes: str) -> dict[str, Any]:
     return options
 
 
+def _data(pixels: NDArray, options: dict[str, Any]) -> dict[str, Any]:
+    """tifffile copies what it writes without compression, so it gets that in pieces."""
+    if options.get("compression", COMPRESSION.NONE) != COMPRESSION.NONE:
+        return {"data": pixels}
+    pieces = (pixels[index] for index in np.ndindex(pixels.shape[:-2]))
+    return {"data": pieces, "shape": pixels.shape, "dtype": pixels.dtype}
+
+
 def _write_picture(
     writer: tifffile.TiffWriter, picture: Picture, dialect: str, with_exif: bool, **given: Any
 ) -> None:
@@ -203,7 +212,7 @@ def _write_picture(
             "metadata": entries | {"axes": axes[is_paged:]},
         }
     for part in pixels if is_paged else [pixels]:
-        writer.write(part, **options | given)
+        writer.write(**_data(part, options), **options | given)
         options["extratags"] = source.options.get("extratags")
 
 
@@ -221,9 +230,9 @@ def write(pictures: Sequence[Picture], path: Path) -> None:
     given: dict[str, Any] = {}
     if dialect == "ome" or mask is not None or is_bare:
         given["metadata"] = None
-    with tifffile.TiffWriter(
-        path, bigtiff=is_big, byteorder=_byte_order(first), imagej=dialect == "imagej", ome=False
-    ) as writer:
+    layout = {"bigtiff": is_big, "byteorder": _byte_order(first), "imagej": dialect == "imagej"}
+    # tifffile would also pass over an error in closing the file.
+    with StrictWriter(path) as file, tifffile.TiffWriter(file, ome=False, **layout) as writer:
         for index, picture in enumerate(pictures):
             if dialect == "ome":
                 images = [] if index else [_stored(each, dialect)[0] for each in pictures]
