@@ -9,6 +9,7 @@ LAYERS = [
     {"__main__"},
     {"cli"},
     {"paper", "learning"},
+    {"pictures"},
     {"files"},
     {"restore"},
     {"blind"},

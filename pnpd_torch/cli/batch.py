@@ -10,21 +10,22 @@ from typing import Any
 import numpy as np
 
 import pnpd_torch
-from pnpd_torch.cli import matching, messages, precision, process
+from pnpd_torch.cli import messages, process
 from pnpd_torch.cli.destinations import check_apart, pair_up
-from pnpd_torch.cli.estimating import refuse_volume, shown_psf
-from pnpd_torch.cli.gaps import check_blanks
-from pnpd_torch.cli.generating import generate_psf
 from pnpd_torch.cli.progress import progress_bar
 from pnpd_torch.cli.records import record_of
-from pnpd_torch.cli.restoring import name_depth, restore
-from pnpd_torch.cli.shapes import MICROSCOPES, PsfShape
 from pnpd_torch.files import formats
 from pnpd_torch.files.atomic import check_writable
 from pnpd_torch.files.developing import developed
 from pnpd_torch.files.images import check_fit, check_output, read_images, write_images
 from pnpd_torch.files.picture import MAX_BYTES, Picture
 from pnpd_torch.files.psfs.reading import Psf, read_psf
+from pnpd_torch.pictures import matching, precision
+from pnpd_torch.pictures.estimating import refuse_volume, shown_psf
+from pnpd_torch.pictures.forms import MICROSCOPES, PsfShape
+from pnpd_torch.pictures.gaps import check_blanks
+from pnpd_torch.pictures.generating import generate_psf
+from pnpd_torch.pictures.restoring import name_depth, restore
 
 Report = Callable[[str], None]
 

@@ -10,10 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import pnpd_torch
-from pnpd_torch.cli import gaps
 from pnpd_torch.cli.destinations import check_apart
-from pnpd_torch.cli.estimating import psfs_of_channels
-from pnpd_torch.cli.generating import Size, generate_psf, given_sampling, in_channels
 from pnpd_torch.cli.messages import printable
 from pnpd_torch.cli.records import record_of
 from pnpd_torch.files.damage import naming_damage
@@ -22,6 +19,9 @@ from pnpd_torch.files.picture import MAX_BYTES, Picture, check_size
 from pnpd_torch.files.psfs.reading import Psf
 from pnpd_torch.files.psfs.writing import check_psf_output, write_psf
 from pnpd_torch.files.sampling import Sampling
+from pnpd_torch.pictures import gaps
+from pnpd_torch.pictures.estimating import psfs_of_channels
+from pnpd_torch.pictures.generating import Size, generate_psf, given_sampling, in_channels
 from pnpd_torch.psfs.widths import widths_of
 
 

@@ -1,41 +1,17 @@
-"""The forms that name a PSF on the command line, such as `disk:3` or `widefield:na=1.4`."""
+"""Parsing the value of `--psf`: a file, or a form such as `disk:3`."""
 
 import math
 from argparse import ArgumentTypeError
-from collections.abc import Mapping
-from dataclasses import dataclass, field
 from pathlib import Path
 
 from pnpd_torch.cli.values import number
+from pnpd_torch.pictures.forms import FORMS, IN_PIXELS, MICROSCOPES, PsfShape
 
-_IN_PIXELS = {
-    "gaussian": ("gaussian:SIGMA", 3),
-    "disk": ("disk:RADIUS", 1),
-    "motion": ("motion:LENGTH,ANGLE", 2),
-    "airy": ("airy:FWHM", 1),
-    "moffat": ("moffat:FWHM,BETA", 2),
-}
-NEEDED = ("na", "wavelength", "index")
-MICROSCOPES = {"widefield": NEEDED, "confocal": (*NEEDED, "excitation", "pinhole")}
-FORMS = ", ".join([*(form for form, _ in _IN_PIXELS.values()), *MICROSCOPES])
 HELP = (
     f"{FORMS}. Sizes are in pixels, and angles in degrees anticlockwise; gaussian:Z,Y,X has a "
     "width for each axis. A microscope takes what its OME metadata lacks as in "
     "confocal:na=1.4,wavelength=520,index=1.515,excitation=488,pinhole=1 (nm; Airy units)"
 )
-
-
-@dataclass(frozen=True)
-class PsfShape:
-    """A PSF to generate: a shape's `numbers`, or a microscope's `optics` for each channel."""
-
-    name: str
-    numbers: tuple[float, ...] = ()
-    optics: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
-    text: str = ""
-
-    def __str__(self) -> str:
-        return self.text
 
 
 def _optics(name: str, text: str) -> dict[str, tuple[float, ...]]:
@@ -59,9 +35,9 @@ def file_or_shape(text: str) -> Path | PsfShape:
     name, _, rest = text.lower().partition(":")
     if name in MICROSCOPES:
         return PsfShape(name, optics=_optics(name, rest), text=text)
-    if name not in _IN_PIXELS:
+    if name not in IN_PIXELS:
         raise ArgumentTypeError(f"there is no file {text!r}; give a file or one of {FORMS}")
-    (form, most), numbers = _IN_PIXELS[name], tuple(map(number, rest.split(",")))
+    (form, most), numbers = IN_PIXELS[name], tuple(map(number, rest.split(",")))
     sizes = numbers if name == "gaussian" else numbers[:1]
     if len(numbers) > most or not (min(sizes) > 0 and math.isfinite(sum(numbers))):
         raise ArgumentTypeError(f"write {form} with a size above 0, not {text!r}")

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 import pnpd_torch
-from pnpd_torch.cli import gaps
-from pnpd_torch.cli.precision import float_dtype
 from pnpd_torch.files.picture import Picture, white_level
 from pnpd_torch.files.psfs.reading import MOST_CHANNELS, Psf
+from pnpd_torch.pictures import gaps
+from pnpd_torch.pictures.precision import float_dtype
 from pnpd_torch.restore.errors import NothingObservedError
 
 

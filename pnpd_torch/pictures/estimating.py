@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 import pnpd_torch
-from pnpd_torch.cli import gaps, shapes
-from pnpd_torch.cli.generating import Size, in_channels
 from pnpd_torch.files.picture import Picture
 from pnpd_torch.files.psfs.reading import Psf
 from pnpd_torch.files.sampling import Sampling
+from pnpd_torch.pictures import forms, gaps
+from pnpd_torch.pictures.generating import Size, in_channels
 
 _MEASURE = (
     "measure its PSF with `pnpd psf BEADS --points -o PSF` or compute it with "
@@ -69,7 +69,7 @@ def psfs_of_channels(picture: Picture, size: Size, report: Callable[[str], None]
         raise ValueError(
             f"its axes are {picture.axes}, of shape {picture.pixels.shape}, but a PSF is estimated "
             "from one 2D picture; add --points if it shows stars or beads, or give in its place "
-            f"one of {shapes.FORMS}"
+            f"one of {forms.FORMS}"
         )
     if channel not in plane:
         return Psf(estimated_psf(picture, plane, size, report))

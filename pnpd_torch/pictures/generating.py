@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 import pnpd_torch
-from pnpd_torch.cli.shapes import MICROSCOPES, NEEDED, PsfShape
 from pnpd_torch.files.picture import Picture
 from pnpd_torch.files.psfs.reading import Psf
 from pnpd_torch.files.sampling import Sampling
+from pnpd_torch.pictures.forms import MICROSCOPES, NEEDED, PsfShape
 
 Size = int | tuple[int, ...] | None
 
