@@ -11,6 +11,8 @@ from .operators.psfs import motion_psf as motion_psf
 from .operators.psfs import stack_psfs as stack_psfs
 from .priors.shipped import pretrained as pretrained
 from .psfs.microscopes import confocal_psf as confocal_psf
+from .psfs.microscopes import light_sheet_psf as light_sheet_psf
+from .psfs.microscopes import spinning_disk_psf as spinning_disk_psf
 from .psfs.microscopes import widefield_psf as widefield_psf
 from .psfs.points import psf_from_points as psf_from_points
 from .psfs.resampling import resample_psf as resample_psf

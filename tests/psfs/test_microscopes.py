@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from pnpd_torch import airy_psf, confocal_psf, widefield_psf
+from pnpd_torch import airy_psf, confocal_psf, light_sheet_psf, spinning_disk_psf, widefield_psf
 from pnpd_torch.psfs.widths import widths_of
 
 OIL = {"na": 1.4, "wavelength": 520, "index": 1.515}
@@ -23,6 +23,51 @@ def test_a_high_aperture_agrees_with_psf_generator():
     ]
     psf = relative(widefield_psf(**OIL, spacing=(0.2, 0.002, 0.002), size=(9, 1, 401)))
     np.testing.assert_allclose(psf[[4, 5, 6, 8], 0][:, [200, 250, 300, 400]], expected, atol=1e-4)
+
+
+def test_a_point_deep_in_water_agrees_with_psf_generator():
+    # Recorded likewise with gibson_lanni=True, and with the immersion's index in its Bessel terms:
+    # rows are −0.6, 0, 0.3, 0.6 and 1.2 µm from the brightest plane, 12.3095 µm of travel in.
+    expected = [
+        [0.62833, 0.47804, 0.197, 0.01568],
+        [1.0, 0.66779, 0.16866, 0.05366],
+        [0.79328, 0.49226, 0.11968, 0.09411],
+        [0.36635, 0.2025, 0.07937, 0.10926],
+        [0.21028, 0.10741, 0.02661, 0.02763],
+    ]
+    grid = {"spacing": (0.3, 0.002, 0.002), "size": (9, 1, 401)}
+    psf = relative(widefield_psf(1.25, 520, 1.515, **grid, sample_index=1.33, depth=10))
+    found = psf[[2, 4, 5, 6, 8], 0][:, [200, 250, 300, 400]]
+    np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+@pytest.mark.parametrize(("sample_index", "depth"), [(1.515, 30), (1.33, 0), (1.33, 1e-5)])
+def test_a_matched_sample_or_a_point_on_the_cover_slip_has_no_aberration(sample_index, depth):
+    grid = {"spacing": (0.2, 0.1, 0.1), "size": 9}
+    psf = widefield_psf(**OIL, **grid, sample_index=sample_index, depth=depth)
+    np.testing.assert_allclose(relative(psf), relative(widefield_psf(**OIL, **grid)), atol=1e-3)
+
+
+def test_a_spinning_disk_is_the_emission_times_the_foci_on_the_pinhole():
+    grid = {"spacing": (0.7, 0.02, 0.02), "size": (3, 61, 61)}
+    psf = spinning_disk_psf(**OIL, **grid, excitation=440, pitch=2)
+    excited = widefield_psf(**OIL | {"wavelength": 440}, **grid | {"size": (3, 241, 241)}).numpy()
+    radius, places = 0.61 * 0.52 / 1.4 / 0.02, np.arange(-150, 151)
+    places, holes = places[:, None] + 1j * places, 0
+    for turn in np.exp(1j * np.pi * np.arange(12) / 36):
+        centres = 4 * radius * turn * np.append(np.exp(1j * np.pi * np.arange(6) / 3), 0)
+        centres = np.append(centres, centres[:6] + np.roll(centres[:6], 1))
+        holes += (radius + 0.5 - abs(places[..., None] - centres)).clip(0, 1).sum(axis=2)
+    passed = signal.fftconvolve(holes[None], excited, axes=(1, 2), mode="valid")
+    expected = widefield_psf(**OIL, **grid).numpy() * passed
+    np.testing.assert_allclose(relative(psf), relative(expected), atol=0.005)
+    lone = spinning_disk_psf(**OIL, **grid, excitation=440, pitch=50)
+    assert psf[0].sum() > 1.5 * lone[0].sum()
+
+
+def test_a_light_sheet_lights_the_planes_by_its_thickness():
+    psf = light_sheet_psf(0.8, 520, 1.33, (0.5, 0.15, 0.15), thickness=2, size=(5, 121, 121))
+    np.testing.assert_allclose(relative(psf.sum((1, 2)))[[0, 2, 4]], [0.5, 1, 0.5], rtol=0.005)
 
 
 def test_a_low_aperture_gives_airys_pattern_summed_over_each_pixel():
@@ -68,6 +113,8 @@ def test_a_picture_gets_the_focal_plane_and_pixels_may_be_oblong(generate):
         ({"spacing": 1e-7}, "spacing in µm"),
         ({"spacing": (1, 1, 1, 1)}, "spacing has 4 values"),
         ({"pinhole": 50}, "in Airy units"),
+        ({"depth": 10}, "sample_index and depth go together"),
+        ({"depth": 10000, "sample_index": 1.33}, "depth in µm"),
     ],
 )
 def test_a_wrong_unit_is_named(change, message):
