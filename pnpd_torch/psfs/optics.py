@@ -96,8 +96,8 @@ class Lens:
         planes = np.linspace(-reach, reach, 2 * math.ceil(8 * reach / self.focal_depth) + 1)
         angles, waves = near_axis._waves(planes, 0.0)
         on_axis = CubicSpline(planes, np.abs(waves @ (1 + np.cos(angles))) ** 2)
-        fine = np.linspace(-reach, reach, 64 * len(planes) + 1)
-        return replace(near_axis, travel=near_axis.travel + float(fine[on_axis(fine).argmax()]))
+        brightest = max(on_axis.derivative().roots(extrapolate=False), key=on_axis)
+        return replace(near_axis, travel=near_axis.travel + float(brightest))
 
     def profile(self, planes: NDArray, reach: float) -> Profile:
         """The intensity in `planes`, which count into the sample, out to `reach` from the axis."""

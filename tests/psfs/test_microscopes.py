@@ -27,13 +27,13 @@ def test_a_high_aperture_agrees_with_psf_generator():
 
 def test_a_point_deep_in_water_agrees_with_psf_generator():
     # Recorded likewise with gibson_lanni=True, and with the immersion's index in its Bessel terms:
-    # rows are −0.6, 0, 0.3, 0.6 and 1.2 µm from the brightest plane, 12.3095 µm of travel in.
+    # rows are −0.6, 0, 0.3, 0.6 and 1.2 µm from the brightest plane, 12.3101 µm of travel in.
     expected = [
-        [0.62833, 0.47804, 0.197, 0.01568],
-        [1.0, 0.66779, 0.16866, 0.05366],
-        [0.79328, 0.49226, 0.11968, 0.09411],
-        [0.36635, 0.2025, 0.07937, 0.10926],
-        [0.21028, 0.10741, 0.02661, 0.02763],
+        [0.62872, 0.47832, 0.19706, 0.01567],
+        [1.0, 0.66769, 0.16856, 0.05374],
+        [0.79255, 0.49173, 0.1196, 0.09418],
+        [0.36563, 0.20203, 0.0793, 0.10925],
+        [0.21052, 0.10756, 0.02658, 0.02756],
     ]
     grid = {"spacing": (0.3, 0.002, 0.002), "size": (9, 1, 401)}
     psf = relative(widefield_psf(1.25, 520, 1.515, **grid, sample_index=1.33, depth=10))
