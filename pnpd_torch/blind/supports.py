@@ -12,6 +12,7 @@ from pnpd_torch.blind import maps
 
 LEAST_SIZE = 11
 _FAINT = 0.004
+_WINGS = 0.02  # of the peak
 _SPECK = 0.04  # of the largest connected part's light
 
 
@@ -42,6 +43,16 @@ def extent(psf: Tensor) -> int:
     """The longest side of the box around the light of any PSF of the batch."""
     first, last = _bounds(psf)
     return int((last - first).max()) + 1
+
+
+def spread(psf: Tensor) -> float:
+    """The standard deviation of an (h, w) PSF along its length, without its wings."""
+    light = (psf * (psf > _WINGS * psf.max())).flatten()
+    places = torch.cartesian_prod(*(torch.arange(size).to(psf) for size in psf.shape))
+    light = light / light.sum()
+    places = places - light @ places
+    (down, mixed), (_, across) = (places.T * light @ places).tolist()
+    return math.sqrt((down + across) / 2 + math.hypot((down - across) / 2, mixed))
 
 
 def roomy_size(psf: Tensor, zoom: float) -> int:
