@@ -6,14 +6,12 @@ would be compiled three times over. In a kernel of several phases, each of which
 before, the first argument is phase · workers + worker.
 """
 
-import logging
 from collections.abc import Callable
 from typing import Any
 
 import numba
-from numba.core import event
 
-from pnpd_torch.kernels.cache import cached, keyed
+from pnpd_torch.kernels.cache import CachedCallback, keyed
 from pnpd_torch.kernels.threads import launch
 
 _OPTIONS: dict[str, Any] = {
@@ -31,20 +29,6 @@ def routine(function: Callable[..., Any]) -> Any:
     return numba.njit(**options, **_OPTIONS)(function)
 
 
-class _Announcement(event.Listener):
-    """Says why the first call is slow. A kernel that comes from the disk does not trigger it."""
-
-    made = False
-
-    def on_start(self, event: object) -> None:
-        if not _Announcement.made:
-            _Announcement.made = True
-            logging.getLogger("pnpd_torch").info("compiling the CPU kernels; this happens once")
-
-    def on_end(self, event: object) -> None:
-        """The end needs no word."""
-
-
 class Kernel:
     """Decorates a kernel, which finds its arguments as `arguments[0]`. The first is an array."""
 
@@ -57,7 +41,6 @@ class Kernel:
         if dtype not in self._compiled:
             pointer = numba.types.CPointer(numba.typeof(arguments))
             signature = numba.void(numba.intp, numba.intp, pointer)
-            with event.install_listener("numba:compile", _Announcement()):
-                compiled = cached(numba.cfunc, self._function, signature, **_OPTIONS)
+            compiled = CachedCallback(self._function, signature, **_OPTIONS)
             self._compiled.setdefault(dtype, compiled)
         launch(self._compiled[dtype].address, workers, arguments, phases)

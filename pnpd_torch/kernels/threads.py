@@ -1,7 +1,11 @@
 """Running a compiled kernel on as many threads as torch uses."""
 
 import os
+import sys
 import threading
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import suppress
+from functools import cache, partial
 from typing import Any
 
 import numba
@@ -10,7 +14,7 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from pnpd_torch.kernels.cache import cached, keyed
+from pnpd_torch.kernels.cache import CachedFunction, keyed
 
 _intrinsic: Any = intrinsic  # its stubs do not drop the first argument
 
@@ -49,9 +53,9 @@ def _call(_: Any, address: Any, worker: Any, workers: Any, pointer: Any) -> Any:
     return numba.void(*[numba.intp] * 4), build
 
 
-def _in_turn(address: int, workers: int, arguments: tuple, phases: int) -> None:
+def _in_turn(address: int, workers: int, arguments: tuple, first: int, stop: int) -> None:
     pointer = _address_of(arguments)
-    for turn in range(phases * workers):
+    for turn in range(first, stop):
         _call(address, turn, workers, pointer)
 
 
@@ -62,8 +66,8 @@ def _at_once(address: int, workers: int, arguments: tuple, phases: int) -> None:
             _call(address, phase * workers + numba.intp(worker), workers, pointer)
 
 
-_serial = cached(numba.njit, keyed(_in_turn), nogil=True)
-_parallel = cached(numba.njit, keyed(_at_once), nogil=True, parallel=True)
+_serial = CachedFunction(keyed(_in_turn), nogil=True)
+_parallel = CachedFunction(keyed(_at_once), nogil=True, parallel=True)
 
 
 def count_workers(elements: int) -> int:
@@ -91,11 +95,39 @@ def _on_fewer_threads(address: int, workers: int, arguments: tuple, phases: int)
         numba.set_num_threads(before)
 
 
+@cache
+def _python_pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+
+
+def _on_pythons_threads(address: int, workers: int, arguments: tuple, phases: int) -> None:
+    """For macOS, where Numba's OpenMP layer beside torch's aborts the process.
+
+    Its other layer there aborts when two threads enter it, and a choice of it would hold for all
+    users of Numba in the process. So no layer is started. The kernels run without the GIL.
+    """
+    run, submit = partial(_serial, address, workers, arguments), _python_pool().submit
+    for first in range(0, phases * workers, workers):
+        stop, shares = first + workers, list[Future]()
+        try:
+            with suppress(RuntimeError):  # Python is ending, and leaves the rest to this thread
+                for turn in range(stop - 1, first, -1):
+                    shares.append(submit(run, turn, turn + 1))
+            run(first, stop - len(shares))
+        finally:
+            wait(shares)
+        for share in shares:
+            share.result()
+
+
 def launch(address: int, workers: int, arguments: tuple, phases: int) -> None:
     if workers == 1 or not _pool.acquire(blocking=False):
-        _serial(address, workers, arguments, phases)
+        _serial(address, workers, arguments, 0, phases * workers)
         return
     try:
+        if sys.platform == "darwin":
+            _on_pythons_threads(address, workers, arguments, phases)
+            return
         if not _pool_started:
             _start_pool()
         if workers == numba.config.NUMBA_NUM_THREADS:  # type: ignore[attr-defined]

@@ -1,11 +1,16 @@
 """Kernels are compiled once and kept on disk, and still run where nothing can be written."""
 
+import errno
 import importlib.util
 import sys
+import threading
+from pathlib import Path
 
 import numba
 import numpy as np
 import pytest
+
+from pnpd_torch.kernels import cache
 
 SOURCE = """
 from pnpd_torch.kernels.compilation import Kernel
@@ -63,3 +68,46 @@ def test_a_change_of_a_routine_in_another_file_is_not_hidden_by_the_cache(
         monkeypatch.delitem(sys.modules, "part", raising=False)
         assert not run_kernel(value)
         assert run_kernel(value)
+
+
+@pytest.mark.parametrize("cut", [slice(None), slice(500, 1500), slice(-9, None)], ids=str)
+@pytest.mark.parametrize("is_zeroed", [False, True], ids=["cut", "zeroed"])
+def test_a_damaged_file_is_made_anew(tmp_path, run_kernel, cut, is_zeroed):
+    run_kernel()
+    (file,) = tmp_path.rglob("*.nbc")
+    data = bytearray(file.read_bytes())
+    data[cut] = bytes(len(data[cut]) * is_zeroed)
+    file.write_bytes(data)
+    assert not run_kernel()
+    assert run_kernel()
+
+
+def test_a_cache_that_cannot_be_written_is_read_and_without_one_the_remedy_is_named(
+    tmp_path, run_kernel, monkeypatch, caplog
+):
+    run_kernel()
+    monkeypatch.setattr(cache, "_is_writable", lambda folder: False)
+    monkeypatch.setattr(cache, "_said", threading.Lock())
+    assert run_kernel()
+    assert not caplog.text
+    next(tmp_path.rglob("*.nbc")).unlink()
+    assert not run_kernel()
+    assert "set NUMBA_CACHE_DIR" in caplog.text
+    assert "once" not in caplog.text
+
+
+def test_a_chosen_folder_is_the_only_one(tmp_path, run_kernel, monkeypatch):
+    run_kernel()
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "chosen"))
+    assert [bool(run_kernel()), bool(run_kernel())] == [False, True]
+    assert len(list((tmp_path / "chosen").rglob("*.nbc"))) == 1
+
+
+def test_a_kernel_runs_on_a_full_disk_and_leaves_nothing(tmp_path, run_kernel, monkeypatch):
+    def fail(path, data):
+        path.touch()
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(Path, "write_bytes", fail)
+    assert not run_kernel()
+    assert not [*tmp_path.rglob("*.nbc"), *tmp_path.rglob("*.tmp")]
