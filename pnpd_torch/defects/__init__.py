@@ -1,0 +1,1 @@
+"""Finding the pixels that the blur never touched: frames, captions, hot pixels and their like."""

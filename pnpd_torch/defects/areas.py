@@ -1,0 +1,180 @@
+"""Wedges, scale bars and plain captions: areas of one value that end in a sudden step.
+
+A clipped sky or lamp has one value too, but the blur leads up to it.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy  # loads a submodule at first use, which keeps the command's start short
+from numpy.typing import NDArray
+
+from pnpd_torch.defects.noise import Noise
+from pnpd_torch.defects.outlines import LONG, Outline, trace
+from pnpd_torch.defects.planes import MARGIN, Planes
+
+# The share of an outline's steps that must be sudden, and the share that must be steps at all.
+_AGREEMENT, _CONTRASTED = 0.8, 0.25
+_FEWEST_STEPS = 4
+# Letters lie within so many pixels of one another. Fewer pixels together are a sensor's defect.
+_SPACING, _LEAST_MARK, _LEAST_LETTERS = 8, 30, 3
+# The share of a lamp that its PSF's core covers, when laid wherever it fits inside.
+_LAMP_COVER = 0.8
+_EXACT = 0.3
+_WIDEST_COLUMN = 3
+_EIGHT = np.ones((3, 3), bool)
+_INNER = (slice(MARGIN, -MARGIN),) * 2
+
+
+class _Areas:
+    """The connected parts of a padded plane's mask, with counts over the outline of each."""
+
+    def __init__(self, planes: Planes, plane: int, mask: NDArray, value: float, noise: Noise):
+        self.outline = outline = trace(planes, plane, mask, value, noise)
+        self.labels, self.count = scipy.ndimage.label(mask, _EIGHT)
+        self.owner = self.labels[outline.row, outline.column]
+        self.hard, self.soft, self.steps, self.judged = map(
+            self.tally, (outline.hard, outline.soft, outline.step, outline.judged)
+        )
+        self.is_rim = self.tally(~outline.judged) >= LONG / 2
+        self.is_clear = self.steps >= np.maximum(_CONTRASTED * self.judged, _FEWEST_STEPS)
+        self._outside = mask | np.isnan(planes.padded[plane])
+
+    def tally(self, chosen: NDArray) -> NDArray:
+        return np.bincount(self.owner[chosen], minlength=self.count + 1)
+
+    def is_straight(self, label: int) -> bool:
+        """Whether most of an outline halves the squares around its pixels, as a wedge's does."""
+        own = np.flatnonzero((self.owner == label) & self.outline.step)
+        own, span = own[:: len(own) // 256 + 1, None, None], np.arange(-MARGIN, MARGIN + 1)
+        rows, columns = self.outline.row[own] + span[:, None], self.outline.column[own] + span
+        lines = self._outside[rows, columns].sum(axis=(1, 2)) / len(span)
+        return len(own) > 0 and np.mean(np.abs(lines - MARGIN - 1) <= 0.8) >= 0.7
+
+    def columns(self, chosen: NDArray) -> NDArray:
+        """Those of the `chosen` areas that are long, thin lines from a side of the plane."""
+        chosen = chosen & (self.judged >= 2 * LONG) & (self.tally(~self.outline.judged) > 0)
+        for label in np.flatnonzero(chosen):
+            own = self.owner == label
+            widths = np.ptp(self.outline.row[own]), np.ptp(self.outline.column[own])
+            chosen[label] = min(widths) < _WIDEST_COLUMN
+        return chosen
+
+    def wedges(self, chosen: NDArray) -> NDArray:
+        """Those of the `chosen` areas that run along the plane's side, and have a straight edge."""
+        chosen = chosen & self.is_rim & (self.steps >= LONG / 2)
+        for label in np.flatnonzero(chosen):
+            chosen[label] = self.is_straight(label)
+        return chosen
+
+
+def find_areas(
+    planes: Planes, plane: int, value: float, noise: Noise, blurred: Sequence[bool], core: NDArray
+) -> tuple[NDArray, NDArray] | None:
+    """The marks of exactly this `value` in a plane, and its dead clusters, as masks.
+
+    `blurred` says for each axis whether the picture has no sudden steps of its own. `core` is the
+    shape that a bright lamp would clip.
+    """
+    values = planes.padded[plane]
+    areas = _Areas(planes, plane, values == value, value, noise)
+    outline, hard, steps = areas.outline, areas.hard, areas.steps
+    # In a sharp picture, only a straight edge between no noise and noise is no part of the scene.
+    telling = areas.tally(outline.hard & np.asarray(blurred)[outline.axis])
+    noisy = areas.tally(outline.hard & outline.varies) >= hard / 2
+    is_hard = areas.is_clear & (hard >= _AGREEMENT * steps)
+    is_drawn = is_hard & (telling >= hard / 5)
+    across = areas.tally(outline.soft & np.asarray(blurred)[outline.axis]) >= areas.soft / 2
+    sudden = (across & (areas.soft >= _AGREEMENT * steps)) | (is_hard & noisy)
+    is_rim = (is_drawn & areas.is_rim) | areas.wedges(sudden & ~is_drawn)
+    if is_rim.any():  # then the other corners need less proof
+        is_rim |= areas.wedges(~is_rim & (areas.soft >= steps / 2))
+    is_merged = areas.is_rim & ~is_rim & (telling >= LONG / 2)
+    is_drawn &= ~is_rim
+    is_column = areas.columns(is_drawn)
+    is_drawn &= ~is_column
+    if not (is_rim | is_drawn | is_merged | is_column).any():
+        return None
+    kept, filled = is_rim[areas.labels], is_column[areas.labels]
+    smoothed = is_rim & (areas.tally(outline.mixed) > steps / 4)
+    if smoothed.any():
+        kept |= scipy.ndimage.maximum_filter(smoothed[areas.labels], 3)
+    if is_merged.any():
+        kept |= _beside_long_steps(is_merged[areas.labels], outline, is_merged[areas.owner])
+    if is_drawn.any():
+        small = _keep_drawn(areas, is_drawn, None if (values > value).any() else core, kept)
+        if not (values < value).any():
+            filled |= small
+    return kept[_INNER], (filled & ~kept)[_INNER]
+
+
+def find_rippled_wedges(planes: Planes, plane: int, value: float, noise: Noise) -> NDArray | None:
+    """A mask of the wedges that JPEG has left near this `value`."""
+    near = np.abs(planes.padded[plane] - value) <= 1.5 * noise.least_step(value)
+    areas = _Areas(planes, plane, near, value, noise)
+    sudden = (areas.soft >= _AGREEMENT * areas.steps) & (areas.soft >= LONG)
+    chosen = areas.wedges(sudden & (areas.steps >= _AGREEMENT * areas.judged))
+    for label in np.flatnonzero(chosen):
+        # It is flatter than a part of the scene, which has the picture's noise.
+        own = planes.padded[plane][areas.labels == label]
+        chosen[label] = np.mean(own == value) >= _EXACT
+    if not chosen.any():
+        return None
+    return scipy.ndimage.maximum_filter(chosen[areas.labels], 3)[_INNER]
+
+
+def _beside_long_steps(area: NDArray, outline: Outline, own: NDArray) -> NDArray:
+    """Where a mark has merged with a clipped part, what is nearest to its long, sudden steps."""
+    sudden, other = np.zeros_like(area), np.zeros_like(area)
+    for marked, chosen in (sudden, own & outline.hard), (other, own & outline.judged):
+        marked[outline.row[chosen], outline.column[chosen]] = True
+    runs = scipy.ndimage.label(sudden, _EIGHT)[0]
+    sudden[sudden] = np.bincount(runs[sudden])[runs[sudden]] >= LONG / 2
+    if not sudden.any():
+        return sudden
+    nearest = scipy.ndimage.distance_transform_edt(~other, None, False, True)
+    return area & sudden[*nearest]
+
+
+def _may_be_lamp(area: NDArray, core: NDArray) -> bool:
+    """A lamp so bright as to end in a sudden step has clipped at least the core of its PSF."""
+    fits = scipy.ndimage.binary_erosion(area, core)
+    return bool(scipy.ndimage.binary_dilation(fits, core).sum() >= _LAMP_COVER * area.sum())
+
+
+def _keep_drawn(areas: _Areas, chosen: NDArray, core: NDArray | None, kept: NDArray) -> NDArray:
+    """Set the `chosen` areas in `kept`, and return those that are too small to be meant.
+
+    A `core` says that they are white, and so may be lamps.
+    """
+    edge = chosen[areas.owner]
+    box = tuple(
+        slice(max(x.min() - 3 * _SPACING, 0), x.max() + 3 * _SPACING + 1)
+        for x in (areas.outline.row[edge], areas.outline.column[edge])
+    )
+    small = np.zeros_like(kept)
+    labels, kept = areas.labels[box], kept[box]
+    marks, sizes = chosen[labels], np.bincount(areas.labels.ravel())
+    groups = scipy.ndimage.label(scipy.ndimage.maximum_filter(marks, (3, _SPACING + 1)))[0] * marks
+    for n, part in enumerate(scipy.ndimage.find_objects(groups), 1):
+        group = groups[part] == n
+        size, (short, long) = group.sum(), sorted(group.shape)
+        is_text = len(np.unique(labels[part][group])) >= _LEAST_LETTERS and long >= 2 * _SPACING
+        is_bar = group.all() and long >= 3 * _SPACING and short >= 2
+        if core is not None and not (is_text or is_bar):
+            if size >= _LEAST_MARK and not _may_be_lamp(group, core):
+                kept[part] |= group
+        elif size < _LEAST_MARK:
+            small[box][part] |= group
+        else:
+            kept[part] |= group
+        if is_text and size >= _LEAST_MARK:
+            # Dots, and letters on a ground of nearly their own value, have too few steps to tell.
+            line = labels[
+                max(part[0].start - 2, 0) : part[0].stop + 2,
+                max(part[1].start - 3 * _SPACING, 0) : part[1].stop + 3 * _SPACING,
+            ]
+            enclosed = np.bincount(line.ravel(), minlength=len(sizes)) >= sizes / 2
+            enclosed[0] = False
+            kept |= enclosed[labels]
+    return small
