@@ -12,7 +12,7 @@ LAYERS = [
     {"pictures"},
     {"files"},
     {"restore"},
-    {"blind"},
+    {"blind", "defects"},
     {"priors"},
     {"solvers"},
     {"fused", "psfs"},
