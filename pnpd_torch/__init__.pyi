@@ -1,6 +1,7 @@
 from .files.models.container import load_model as load_model
 from .files.models.container import save_model as save_model
 from .operators.blur import blur as blur
+from .operators.decimation import DecimatedBlur as DecimatedBlur
 from .operators.linear import LinearOperator as LinearOperator
 from .operators.poisson_blur import Poisson as Poisson
 from .operators.psfs import airy_psf as airy_psf
@@ -9,6 +10,7 @@ from .operators.psfs import gaussian_psf as gaussian_psf
 from .operators.psfs import moffat_psf as moffat_psf
 from .operators.psfs import motion_psf as motion_psf
 from .operators.psfs import stack_psfs as stack_psfs
+from .operators.views import MultiView as MultiView
 from .priors.shipped import pretrained as pretrained
 from .psfs.microscopes import confocal_psf as confocal_psf
 from .psfs.microscopes import light_sheet_psf as light_sheet_psf

@@ -12,9 +12,38 @@ from pnpd_torch.operators.psfs import stack_psfs
 from pnpd_torch.tracking import is_readable
 from pnpd_torch.validation import check_finite, check_tensor
 
+_MOST_CHANNELS = 4
 
-def check_psf(psf: Tensor | Sequence[Tensor], observed: Tensor, name: str = "observed") -> Tensor:
-    """The PSF as (1|B, 1|C, *spatial), if it fits `observed`."""
+
+def _check_core(psf: Tensor, shape: Sequence[int], is_open: bool) -> None:
+    """A PSF may be larger than the picture. If its bright core is, the axes are probably wrong.
+
+    Not so for a window on a larger scene, as under a lensless camera's PSF.
+    """
+    for axis, size in enumerate(shape, start=2):
+        extent, is_last = psf.shape[axis], axis == psf.ndim - 1
+        if extent <= size or not is_readable(psf):
+            continue
+        if is_open and not (is_last and size <= _MOST_CHANNELS):
+            continue
+        heights = psf.detach().abs().movedim(axis, 0).flatten(1).amax(dim=1)
+        first = extent // 2 - size // 2
+        outside = torch.cat([heights[:first], heights[first + size :]]).max()
+        # A stack may be thinner than the focus, but no picture is narrower than its blur.
+        if outside > (
+            heights[first : first + size].max() if axis < psf.ndim - 2 else heights.max() / 2
+        ):
+            raise ValueError(
+                f"psf {tuple(psf.shape[2:])} is larger than the image {tuple(shape)} even in its "
+                "bright core; crop the PSF or use boundary='open', and see that channels come "
+                "before rows and columns"
+            )
+
+
+def check_psf(
+    psf: Tensor | Sequence[Tensor], observed: Tensor, name: str = "observed", is_open: bool = False
+) -> Tensor:
+    """The PSF as (1|B, 1|C, *spatial), if it fits `observed`. It may be the larger of the two."""
     # The compiler of torch 2.9 takes no union of types.
     psf = check_tensor("psf", stack_psfs(psf) if isinstance(psf, (list, tuple)) else psf)
     psf = psf.batched() if isinstance(psf, FlatPSF) else psf
@@ -40,11 +69,7 @@ def check_psf(psf: Tensor | Sequence[Tensor], observed: Tensor, name: str = "obs
             f"its first axis must be 1 or {shape[0]} (images), "
             f"its second 1 or {shape[1]} (channels)"
         )
-    if any(extent > size for extent, size in zip(psf.shape[2:], shape[2:], strict=True)):
-        raise ValueError(
-            f"psf {tuple(psf.shape[2:])} is larger than the image {shape[2:]}; crop the PSF, "
-            "and see that channels come before rows and columns"
-        )
+    _check_core(psf, shape[2:], is_open)
     # One sum vouches for a single PSF, unless its values cancel or overflow.
     if is_readable(psf) and not (
         psf.shape[:2] == (1, 1) and 0 < psf.detach().sum().item() < math.inf

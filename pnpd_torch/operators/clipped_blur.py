@@ -1,20 +1,15 @@
-"""The data term of a sensor that clips."""
-
-import math
+"""The data term of a blur on a sensor that clips."""
 
 from torch import Tensor
 
-from pnpd_torch.batches import Scalar, spread
+from pnpd_torch.batches import Scalar
 from pnpd_torch.operators.filters import Filters, MakeFilters
 from pnpd_torch.operators.masked_blur import MaskedBlur
+from pnpd_torch.operators.sensor import ClippingSensor, Sensor
 
 
 class ClippedBlur(MaskedBlur):
-    """A pixel at or past the black or the white level gives only a bound on Au.
-
-    Its residual is zero once Au lies beyond it. Leaving such pixels out would lose the bound, and
-    with it the white of a page.
-    """
+    """A `MaskedBlur` with a `ClippingSensor`."""
 
     def __init__(
         self,
@@ -25,13 +20,10 @@ class ClippedBlur(MaskedBlur):
         levels: tuple[Scalar, Scalar],
         filters: MakeFilters = Filters,
     ) -> None:
+        self._levels = levels
         super().__init__(observed, psf, missing, margin, filters)
-        black, white = (spread(level, self.start) for level in levels)
-        self.crushed = (self.start <= black) & self.known
-        self.blown = (self.start >= white) & self.known
-        free = self.start.new_full((), math.inf)
-        self._least = -free.where(self.known & ~self.crushed, 0)
-        self._most = free.where(self.known & ~self.blown, 0)
 
-    def misfit(self, blurred: Tensor) -> Tensor:
-        return (blurred - self.start).clamp(self._least, self._most)
+    def _sensor(self) -> Sensor:
+        sensor = ClippingSensor(self.start, self.known, self._levels, self.start)
+        self.crushed, self.blown = sensor.crushed, sensor.blown
+        return sensor

@@ -35,10 +35,21 @@ def transfer_function(psf: Tensor, shape: Sequence[int]) -> Tensor:
     return to_spectrum(psf)
 
 
+def wrapped(psf: Tensor, frame: Sequence[int]) -> Tensor:
+    """A PSF no larger than a periodic frame, that blurs there as `psf` does."""
+    for axis, size in enumerate(frame, start=2):
+        if (extent := psf.shape[axis]) > size:
+            places = (torch.arange(extent, device=psf.device) - extent // 2 + size // 2) % size
+            psf = psf.new_zeros(*psf.shape[:axis], size, *psf.shape[axis + 1 :]).index_add(
+                axis, places, psf
+            )
+    return psf
+
+
 def convolve(batch: Tensor, psf: Tensor) -> Tensor:
     """Periodic convolution of (B, C, *spatial) images with a (1|B, 1|C, *spatial) PSF."""
     shape = batch.shape[2:]
-    return to_image(to_spectrum(batch) * transfer_function(psf, shape), shape)
+    return to_image(to_spectrum(batch) * transfer_function(wrapped(psf, shape), shape), shape)
 
 
 def pad_psf(psf: Tensor, shape: Sequence[int]) -> Tensor:

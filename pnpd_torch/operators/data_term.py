@@ -1,6 +1,7 @@
 """What the solvers need to know of f(u) = ½‖Au − b‖²."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 from torch import Tensor
 
@@ -16,6 +17,12 @@ class DataTerm(ABC):
 
     window: tuple[slice, ...]
     """The part of the unknown, along its spatial axes, that the caller asked for."""
+
+    unit: Tensor | None = None
+    """For each image, if the steps are those of f/unit."""
+
+    step_size: Callable[[Preconditioner, Scalar], Scalar] | None = None
+    """The default α from the paper's, if its bound does not hold for this term."""
 
     @abstractmethod
     def norm_squared(self) -> Scalar:

@@ -68,6 +68,16 @@ def cropped(image: Tensor, window: Sequence[slice]) -> Tensor:
     return image
 
 
+def padded(image: Tensor, frame: Sequence[int]) -> Tensor:
+    """Centre the image in the frame, with zeros around it."""
+    if tuple(image.shape[2:]) == tuple(frame):
+        return image
+    sides = zip(reversed(centred_window(image.shape[2:], frame)), reversed(frame), strict=True)
+    return functional.pad(
+        image, [n for part, size in sides for n in (part.start, size - part.stop)]
+    )
+
+
 def extend(image: Tensor, frame: Sequence[int]) -> Tensor:
     """Centre the image in the frame; the margin fades from each edge round to the opposite one."""
     for axis, whole in enumerate(frame, start=2):

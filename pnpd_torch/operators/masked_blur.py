@@ -10,6 +10,7 @@ from pnpd_torch.operators import frame
 from pnpd_torch.operators.filters import Filters, MakeFilters
 from pnpd_torch.operators.periodic_blur import Blur
 from pnpd_torch.operators.preconditioner import Preconditioner
+from pnpd_torch.operators.sensor import Sensor
 
 
 class MaskedBlur(Blur):
@@ -39,20 +40,19 @@ class MaskedBlur(Blur):
         sides = zip(reversed(self.window), reversed(whole), strict=True)
         padding = [width for part, size in sides for width in (part.start, size - part.stop)]
         self.known = torch.nn.functional.pad(known, padding)
-        self._weight = self.known.to(observed.dtype)  # a product is much faster than a choice
+        self.sensor = self._sensor()
+
+    def _sensor(self) -> Sensor:
+        return Sensor(self.start, self.known)
 
     def enlarge(self, image: Tensor) -> Tensor:
         return frame.extend(image, self.start.shape[2:])
 
     def apply(self, image: Tensor) -> Tensor:
-        return super().apply(image) * self._weight
-
-    def misfit(self, blurred: Tensor) -> Tensor:
-        """Au − b where it counts, and zero elsewhere."""
-        return (blurred - self.start) * self._weight
+        return super().apply(image) * self.sensor.weight
 
     def residual(self, image: Tensor) -> Tensor:
-        return self.misfit(self.filters.blur(image))
+        return self.sensor.misfit(self.filters.blur(image))
 
     def completing(self, rounds: int) -> "MaskedBlur":
         """With steps that take the rest of b from their own result, in so many `rounds`.
@@ -67,9 +67,9 @@ class MaskedBlur(Blur):
         if not self.rounds:
             return super().descend(image, alpha, preconditioner)
         blurred = self.filters.blur(image)
-        residual = previous = self.misfit(blurred)
+        residual = previous = self.sensor.misfit(blurred)
         for _ in range(self.rounds):
             change = self.filters.blur(self.filters.correction(residual, 1.0, preconditioner))
-            completed = self.misfit(blurred + change) - change
+            completed = self.sensor.misfit(blurred + change) - change
             residual, previous = completed.lerp(previous, -0.5), completed  # with inertia
         return self.filters.correct(image, residual, alpha, preconditioner)

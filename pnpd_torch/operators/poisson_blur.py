@@ -1,4 +1,4 @@
-"""The data term of counted photons."""
+"""The likelihood of counted photons, and its data term for a blur."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,15 +6,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from pnpd_torch.batches import Scalar, spread
+from pnpd_torch.operators.blur_model import BlurModel
 from pnpd_torch.operators.convolution import transfer_function
+from pnpd_torch.operators.counts import LEAST_VARIANCE, PoissonTerm
 from pnpd_torch.operators.filters import squared_modulus
 from pnpd_torch.operators.masked_blur import MaskedBlur
-from pnpd_torch.operators.noisy_blur import NoisyBlur
 from pnpd_torch.operators.preconditioner import Preconditioner
-
-# In photons. Without any variance in the dark, a pixel that reached zero could never leave it.
-_LEAST_VARIANCE = 1e-3
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -34,14 +31,8 @@ class Poisson:
     background: float | Tensor = 0.0
 
 
-class PoissonBlur(NoisyBlur):
-    """f(u) = Σ z − c + c·log(c/z) for u ≥ 0, with z = Au + background + v and c = max(b + v, 0).
-
-    Adding the read variance v to both makes the noise Poisson's in its first two moments. The
-    curvature of f is about 1/z, so no one step suits both dark and bright parts. The gradient is
-    therefore multiplied by `scale`, which gives Richardson and Lucy's step. PNPD's S⁻¹ acts on
-    the misfit in units of its noise: Aᵀ z^−½ S⁻¹ z^−½ (z − c) takes the gradient's place.
-    """
+class PoissonBlur(PoissonTerm):
+    """It reads what it needs of A off the PSF. `masked` gives the frame and the sensor."""
 
     def __init__(
         self,
@@ -49,16 +40,17 @@ class PoissonBlur(NoisyBlur):
         psf: Tensor,
         read_noise: Tensor,
         background: Tensor,
-        make_sensor: Callable[[Tensor], MaskedBlur],
+        masked: Callable[[Tensor], MaskedBlur],
     ) -> None:
         variance = read_noise.square()
-        super().__init__(make_sensor(observed.maximum(-variance)))
+        blur = masked(observed.maximum(-variance))
+        self.filters, model = blur.filters, BlurModel(blur)
         self._spatial = spatial = tuple(range(2, observed.ndim))
-        dark = (background + variance).clamp(min=_LEAST_VARIANCE)
+        dark = (background + variance).clamp(min=LEAST_VARIANCE)
         self._darkest = dark.amin(spatial, keepdim=True)
         self._light = psf.sum(spatial, keepdim=True)
-        self._dark, self._variance = (
-            self.enlarge(each.expand_as(observed)) if each.shape[2:].numel() > 1 else each
+        dark, variance = (
+            blur.enlarge(each.expand_as(observed)) if each.shape[2:].numel() > 1 else each
             for each in (dark, variance)
         )
         root = psf.clamp(min=torch.finfo(psf.dtype).tiny).sqrt()
@@ -67,51 +59,13 @@ class PoissonBlur(NoisyBlur):
         self._half = slice(self.filters.shape[-1] // 2 + 1)
         self._star = star[..., self._half] / star[..., self._half].sum(spatial, keepdim=True)
         # b itself would be a poor start: this step is slow to take its noise out again.
-        scene = (self.start + self._variance - self._dark) / self._light.square()
-        self.start = self._back(scene).clamp(min=0)
+        scene = (blur.start + variance - dark) / self._light.square()
+        super().__init__(model, blur.sensor, model.adjoint(scene).clamp(min=0), variance, dark)
 
-    def _back(self, data: Tensor) -> Tensor:
-        """Aᵀ."""
-        return self.filters.correct(data.new_zeros(()), data, -1.0, Preconditioner())
+    def scale(self, image: Tensor) -> Tensor:
+        return torch.addcmul(self._darkest, image, self._light)
 
-    def _compare(self, image: Tensor) -> tuple[Tensor, Tensor]:
-        """z, and z − c where that counts."""
-        # The FFT's rounding leaves a little negative light beside a bright star.
-        expected = self.filters.blur(image).clamp(min=0) + self._dark
-        return expected, self.sensor.misfit(expected - self._variance)
-
-    def _stiffening(self, preconditioner: Preconditioner) -> Tensor:
-        """How much more S⁻¹ amplifies the whitened misfit of a lone star than that of a flat field.
-
-        That misfit has the shape of the PSF's root. The plain step is just right for a star, so a
-        longer one would swing.
-        """
+    def stiffening(self, preconditioner: Preconditioner) -> Tensor:
         gains = self._star / preconditioner.eigenvalues(self.filters.power[..., self._half])
         flat = preconditioner.eigenvalues(self._light.square())
         return gains.sum(self._spatial, keepdim=True) * flat
-
-    def scale(self, image: Tensor) -> Tensor:
-        """The step of each pixel of an image that is nowhere negative."""
-        return torch.addcmul(self._darkest, image, self._light)
-
-    def residual(self, image: Tensor) -> Tensor:
-        expected, misfit = self._compare(image)
-        return misfit / expected
-
-    def descend(self, image: Tensor, alpha: Scalar, preconditioner: Preconditioner) -> Tensor:
-        if preconditioner.is_identity():
-            residual = self.residual(image)
-        else:
-            # P⁻¹ on the gradient would push pixels that no count depends on, such as the margin's,
-            # and a step that multiplies lets those grow without bound.
-            expected, misfit = self._compare(image)
-            whitening = expected.rsqrt() * self.sensor.known
-            residual = whitening * self.precondition(whitening * misfit, preconditioner)
-            residual = residual / self._stiffening(preconditioner)
-        return torch.addcmul(image, self.scale(image), self._back(spread(-alpha, image) * residual))
-
-    def value(self, image: Tensor, preconditioner: Preconditioner) -> Tensor:
-        """f(u), whatever P is: the preconditioned step is the gradient of no function."""
-        expected, misfit = self._compare(image)
-        ratio = (1 - misfit / expected).clamp(min=torch.finfo(image.dtype).tiny)
-        return (misfit + (expected - misfit) * ratio.log()).flatten(1).sum(dim=1)

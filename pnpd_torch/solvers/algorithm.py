@@ -62,3 +62,5 @@ class Algorithm(NamedTuple):
     backtracking: Backtracking | None = None
     polynomial: bool = False
     """Whether P has a higher power of AᵀA than the first."""
+    symmetric: bool = False
+    """Whether a PSF's mask M stands on both sides of S⁻¹: AᵀMS⁻¹M(Au − b) is a gradient."""

@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from pnpd_torch.operators.linear import LinearOperator
+from pnpd_torch.operators.model import ImagingOperator
 from pnpd_torch.operators.psfs import stack_psfs
 from pnpd_torch.solvers.problem import Operator
 from pnpd_torch.validation import check_tensor
@@ -26,7 +26,7 @@ class BoundSolver(nn.Module):
         if not isinstance(solver, nn.Module):
             raise TypeError(f"solver must be a solver such as PNPD, not {type(solver).__name__}")
         self.solver = solver
-        if isinstance(psf, nn.Parameter | nn.Module | LinearOperator):
+        if isinstance(psf, nn.Parameter | nn.Module | ImagingOperator):
             self.psf = psf
             return
         fixed = check_tensor("psf", stack_psfs(psf) if isinstance(psf, list | tuple) else psf)

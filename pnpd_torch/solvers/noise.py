@@ -36,21 +36,25 @@ def check_weights(weights: Tensor, observed: Tensor, missing: Tensor | None) -> 
     return weights
 
 
-def check_likelihood(likelihood: object, observed: Tensor, psf: Tensor) -> tuple[Tensor, Tensor]:
-    """The read noise and the background, each with as many axes as `psf`."""
+def check_light(psf: Tensor) -> None:
+    _check_range("psf", psf, "a Poisson likelihood needs light, so clamp it at 0")
+
+
+def check_likelihood(likelihood: object, observed: Tensor, added: int) -> tuple[Tensor, Tensor]:
+    """The read noise and the background, each with `added` more axes than `observed`."""
     if not isinstance(likelihood, Poisson):
         raise TypeError(
             f"likelihood must be Poisson(read_noise=..., background=...), not {likelihood!r}; "
             "leave it out for Gaussian noise"
         )
-    _check_range("psf", psf, "a Poisson likelihood needs light, so clamp it at 0")
 
     def checked(name: str, value: float | Tensor) -> Tensor:
         if not isinstance(value, Tensor):
-            return observed.new_full((1,) * psf.ndim, check_number(name, value, zero=True))
+            number = check_number(name, value, zero=True)
+            return observed.new_full((1,) * (added + observed.ndim), number)
         value = _check_map(name, value, observed)
         _check_range(name, value, "give it in photons, from 0 on")
-        return value[(None,) * (psf.ndim - observed.ndim)]
+        return value[(None,) * added]
 
     return (
         checked("read_noise", likelihood.read_noise),

@@ -173,6 +173,7 @@ class Parameters(nn.ModuleDict):
         # With AᵀA + νI the bound on α is above 1 for every A.
         bounded = relative["alpha"] and self.form != "shifted"
         norm_squared = _as_number(data.norm_squared()) if bounded else None
+        step_size = data.step_size if relative["alpha"] else None
 
         plan: list[Settings] = []
         unit_alpha: Scalar = 1.0
@@ -180,8 +181,11 @@ class Parameters(nn.ModuleDict):
             nu = columns["nu"][n] if "nu" in columns else 1.0
             if n == 0 or not same(nu, plan[-1].preconditioner.constant):
                 preconditioner = self._preconditioner(nu)
+                unit_alpha = 1.0
                 if norm_squared is not None:
                     unit_alpha = default_alpha(preconditioner, norm_squared)
+                if step_size is not None:
+                    unit_alpha = _as_number(step_size(preconditioner, unit_alpha))
             lam, alpha = columns["lam"][n], columns["alpha"][n]
             beta = columns["beta"][n] if "beta" in columns else 0.0
             if relative.get("beta", False):
@@ -193,7 +197,7 @@ class Parameters(nn.ModuleDict):
                 Settings(
                     n,
                     lam / nu if relative["lam"] else lam,
-                    alpha * unit_alpha if bounded else alpha,
+                    alpha * unit_alpha if bounded or step_size is not None else alpha,
                     beta,
                     columns["gamma"][n] if "gamma" in columns else 0.0,
                     preconditioner,

@@ -18,20 +18,17 @@ from pnpd_torch.iteration.positive import PositiveClosedForm, PositiveInertia, S
 from pnpd_torch.iteration.prox import ClosedForm, Prox
 from pnpd_torch.iteration.rescaled import RescaledProx
 from pnpd_torch.iteration.step import Parts
-from pnpd_torch.operators.clipped_blur import ClippedBlur
+from pnpd_torch.operators.counts import PoissonTerm
 from pnpd_torch.operators.data_term import DataTerm
 from pnpd_torch.operators.filters import Filters, MakeFilters
-from pnpd_torch.operators.linear import LinearOperator, OperatorTerm
-from pnpd_torch.operators.masked_blur import MaskedBlur
 from pnpd_torch.operators.matrix_filters import MatrixFilters
-from pnpd_torch.operators.periodic_blur import PeriodicBlur
-from pnpd_torch.operators.poisson_blur import PoissonBlur
-from pnpd_torch.operators.weighted_blur import WeightedBlur
+from pnpd_torch.operators.model import ImagingOperator
 from pnpd_torch.regularizers.base import Regularizer
 from pnpd_torch.regularizers.denoiser import Denoiser
 from pnpd_torch.regularizers.filters import FilterBank
 from pnpd_torch.regularizers.tv import TV
 from pnpd_torch.solvers.algorithm import Algorithm
+from pnpd_torch.solvers.data_terms import choose_data_term
 from pnpd_torch.solvers.problem import Observation
 from pnpd_torch.tracking import is_eager, is_exporting, needs_gradient
 
@@ -68,15 +65,19 @@ def choose_parts(
         may.fused
         and may.eager
         and not algorithm.polynomial
-        and not needs_gradient(observation.operator)
+        and not needs_gradient(*(_tensors(observation.operator) or ()))
     ):
         filters = _where_it_serves(FusedFilters if may.untracked else RecordedFilters)
     elif not may.eager:
         filters = _plain_filters()
-    data = _data_term(observation, filters)
+    data = choose_data_term(observation, algorithm, filters)
     inertia = InPlaceInertia if may.in_place else EagerInertia if may.eager else Inertia
     parts = Parts(inertia(algorithm.safeguarded), data, _prox(algorithm, regularizers, data, may))
     return _for_the_noise(parts, algorithm, regularizers[0], use) if noisy else parts
+
+
+def _tensors(operator: Tensor | ImagingOperator) -> Sequence[Tensor] | None:
+    return operator.tensors() if isinstance(operator, ImagingOperator) else (operator,)
 
 
 def _freedom(
@@ -90,13 +91,14 @@ def _freedom(
     is_bank = not is_tv and all(type(each) is FilterBank for each in regularizers)
     is_bounded = not is_tv and all(is_bounded_tv(each) for each in regularizers)
     weights = [w for each in regularizers for w in each.parameters()] if is_bank else []
-    inputs = observed, operator, *use.inputs, *weights
+    of_operator = _tensors(operator)
+    inputs = observed, *(of_operator or ()), *use.inputs, *weights
     if observation.weights is not None or observation.photons is not None:
         inputs += (observation.weights, *(observation.photons or ()))
 
-    # Only of a PSF, TV and a bank is it known what they compute from. Inside `torch.func.grad`
-    # even a new tensor is wrapped.
-    known = observed.is_cpu and isinstance(operator, Tensor) and (is_tv or is_bank or is_bounded)
+    # Only of our own operators, TV and a bank is it known what they compute from. Inside
+    # `torch.func.grad` even a new tensor is wrapped.
+    known = observed.is_cpu and of_operator is not None and (is_tv or is_bank or is_bounded)
     eager = known and is_eager(observed.new_empty(0), *inputs)
     untracked = eager and not needs_gradient(*inputs)
     in_place = untracked and not use.watched and algorithm.backtracking is None
@@ -137,9 +139,9 @@ def choose_filters(observed: Tensor, psf: Tensor, inputs: Sequence[object]) -> M
 def _for_the_noise(parts: Parts, algorithm: Algorithm, first: Regularizer, use: Use) -> Parts:
     """The inertia and the prox that go with a weighted or a Poisson data term."""
     inertia, data, prox = parts
-    if isinstance(data, WeightedBlur):
+    if data.unit is not None:
         return Parts(inertia, data, RescaledProx(prox, data.unit))
-    assert isinstance(data, PoissonBlur)
+    assert isinstance(data, PoissonTerm)
     if use.backend == "fused":
         raise ValueError("backend='fused' has no prox for a Poisson likelihood; use 'auto'")
     if isinstance(first, Denoiser):
@@ -166,20 +168,3 @@ def _plain_filters() -> MakeFilters:
 
 def _where_it_serves(twin: MakeFilters) -> MakeFilters:
     return lambda psf, shape: (twin if FusedFilters.serves(shape) else Filters)(psf, shape)
-
-
-def _data_term(observation: Observation, filters: MakeFilters) -> DataTerm:
-    observed, psf, is_open, missing, levels, _, _, weights, photons = observation
-    if isinstance(psf, LinearOperator):
-        return OperatorTerm(observed, psf)
-    if missing is None and not is_open and levels is None and photons is None:
-        return PeriodicBlur(observed, psf, filters)
-
-    def sensor(seen: Tensor) -> MaskedBlur:
-        if levels is None:
-            return MaskedBlur(seen, psf, missing, is_open, filters)
-        return ClippedBlur(seen, psf, missing, is_open, levels, filters)
-
-    if photons is not None:
-        return PoissonBlur(observed, psf, *photons, sensor)
-    return sensor(observed) if weights is None else WeightedBlur(sensor(observed), weights)

@@ -10,15 +10,16 @@ from torch import Tensor
 
 from pnpd_torch.batches import Scalar
 from pnpd_torch.operators.blur import check_psf
+from pnpd_torch.operators.convolution import wrapped
 from pnpd_torch.operators.data_term import DataTerm
 from pnpd_torch.operators.frame import cropped
-from pnpd_torch.operators.linear import LinearOperator
+from pnpd_torch.operators.model import ImagingOperator
 from pnpd_torch.operators.poisson_blur import Poisson
-from pnpd_torch.solvers.noise import check_likelihood, check_weights
+from pnpd_torch.solvers.noise import check_light, check_likelihood, check_weights
 from pnpd_torch.tracking import is_readable
 from pnpd_torch.validation import check_finite, check_tensor
 
-Operator = Tensor | Sequence[Tensor] | LinearOperator
+Operator = Tensor | Sequence[Tensor] | ImagingOperator
 """A PSF, a list with one PSF for each image, or any linear operator."""
 
 Clipping = Scalar | tuple[Scalar | None, Scalar | None] | None
@@ -50,7 +51,7 @@ class Observation(NamedTuple):
     """A call's data as (B, C, *spatial), in at least float32, which the FFT needs."""
 
     observed: Tensor
-    operator: Tensor | LinearOperator
+    operator: Tensor | ImagingOperator
     is_open: bool
     missing: Tensor | None
     levels: tuple[Scalar, Scalar] | None
@@ -128,29 +129,21 @@ def observe(
         observed = observed.masked_fill(missing, 0)
     check_finite("observed", observed, "replace them, or mark them with missing=", given)
 
-    if isinstance(psf, LinearOperator):
-        if weights is not None or likelihood is not None:
-            raise ValueError(
-                "weights and likelihood need a PSF; to weigh the data of a LinearOperator, "
-                "multiply its output and observed by the weights' square roots"
-            )
-        if boundary != "periodic" or missing is not None:
-            raise ValueError(
-                "boundary='open' and missing= need a PSF; build them into the LinearOperator"
-            )
-        if clipping is not None:
-            raise ValueError("clipping needs a PSF; leave it out with a LinearOperator")
-        added = 2 if observed.ndim < 3 else 0
-        return Observation(observed[(None,) * added], psf, False, None, None, added, dtype)
-
-    psf = check_psf(psf, observed).to(observed)
-    photons = None if likelihood is None else check_likelihood(likelihood, observed, psf)
-    batched = (None,) * (psf.ndim - observed.ndim)
+    is_open = boundary == "open"
+    operator: Tensor | ImagingOperator
+    if isinstance(psf, ImagingOperator):
+        operator, added = psf, psf.added_axes(observed)
+    else:
+        operator = check_psf(psf, observed, is_open=is_open).to(observed)
+        added = operator.ndim - observed.ndim
+        operator = operator if is_open else wrapped(operator, observed.shape[2 - added :])
+    photons = None if likelihood is None else check_likelihood(likelihood, observed, added)
+    if photons is not None and not isinstance(operator, ImagingOperator):
+        check_light(operator)
+    batched = (None,) * added
     observed, missing = observed[batched], None if missing is None else missing[batched]
     levels = (
         None if clipping is None else check_clipping(clipping, observed.shape[0], observed.device)
     )
-    is_open, weights = boundary == "open", None if weights is None else weights[batched]
-    return Observation(
-        observed, psf, is_open, missing, levels, len(batched), dtype, weights, photons
-    )
+    weights = None if weights is None else weights[batched]
+    return Observation(observed, operator, is_open, missing, levels, added, dtype, weights, photons)

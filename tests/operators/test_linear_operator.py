@@ -121,9 +121,9 @@ def test_autocast_does_not_coarsen_the_operator():
         assert torch.equal(PNPD(2)(data, operator), expected)
 
 
-def test_an_adjoint_that_is_not_the_transpose_gets_a_warning():
+def test_an_adjoint_that_is_only_near_the_transpose_gets_a_warning():
     with pytest.warns(RuntimeWarning, match="not the transpose"):
-        NPD(1)(uniform(4, 4), LinearOperator(lambda u: u, lambda y: y / 2))
+        NPD(1)(uniform(4, 4), LinearOperator(lambda u: u, lambda y: 0.9 * y))
 
 
 @pytest.mark.parametrize(
@@ -131,8 +131,10 @@ def test_an_adjoint_that_is_not_the_transpose_gets_a_warning():
     [
         (lambda u: u, lambda y: y[0], {}, r"adjoint maps observed.*\(B, C, H, W\)"),
         (lambda u: u[..., 1:], lambda y: y, {}, "each other's transpose"),
+        (lambda u: u, lambda y: y / 2, {}, "not the transpose.*differ by 50%"),
+        (lambda u: u.roll(1, -1), lambda y: y.roll(1, -1), {}, "not the transpose"),
         (torch.zeros_like, torch.zeros_like, {}, "only zeros"),
-        (lambda u: u, lambda y: y, {"boundary": "open"}, "need a PSF"),
+        (lambda u: u, lambda y: y, {"boundary": "open"}, "needs a PSF"),
     ],
 )
 def test_an_operator_that_does_not_fit_is_named(forward, adjoint, options, message):

@@ -248,8 +248,10 @@ def test_gradients_are_finite_in_the_dark():
         ({"likelihood": Poisson(), "solver": NPDIT(2)}, r"use NPD or PNPD"),
         ({"likelihood": Poisson(), "solver": FISTA(2, regularizer=L1())}, r"use NPD or PNPD"),
         ({"likelihood": Poisson(), "solver": NPD(2, backend="fused")}, r"use 'auto'"),
-        ({"weights": WEIGHTS, "psf": LinearOperator(abs, abs)}, r"need a PSF; to weigh"),
-        ({"clipping": 1, "psf": LinearOperator(abs, abs)}, r"clipping needs a PSF"),
+        (
+            {"likelihood": Poisson(), "psf": LinearOperator(torch.neg, torch.neg)},
+            r"negative values",
+        ),
     ],
 )
 def test_a_call_names_what_is_wrong(options, message):

@@ -2,8 +2,9 @@
 
 import pytest
 import torch
+from scipy import ndimage
 
-from pnpd_torch import NPD, NPDIT, PNPD, blur
+from pnpd_torch import NPD, NPDIT, PNPD, blur, gaussian_psf, pretrained
 from tests.solvers.problems import assert_same, blocks, error, problem, random_psf, uniform
 
 
@@ -58,3 +59,19 @@ def test_the_tolerance_looks_at_the_picture_and_not_at_its_margin():
     assert float(states[-1].relative_change) == pytest.approx(
         float((after - before).norm() / after.norm())
     )
+
+
+def test_a_psf_larger_than_the_picture_wraps_round_a_periodic_one():
+    sharp, psf = blocks(8, 9), gaussian_psf(1.2, (15, 12)).double() * random_psf(15, 12) ** 0.1
+    observed = torch.from_numpy(ndimage.convolve(sharp, psf, mode="wrap"))
+    assert_same(blur(sharp, psf), observed)
+    assert error(PNPD(60, 0.0, 1e-4)(observed, psf), sharp) < error(observed, sharp) / 5
+
+
+def test_a_psf_larger_than_the_picture_brings_in_the_scene_around_it():
+    scene, psf = blocks(64, 64).float(), (gaussian_psf(1.0, 31) + 0.1 * random_psf(31, 31)).float()
+    sharp, observed = scene[20:44, 20:44], blur(scene, psf / 1.1)[20:44, 20:44]
+    for layer in (PNPD(30, boundary="open"), pretrained("tv")):
+        assert error(layer(observed, psf / 1.1), sharp) < error(observed, sharp) / 1.4
+    with pytest.raises(ValueError, match="channels come before"):
+        PNPD(1, boundary="open")(uniform(24, 24, 3), gaussian_psf(3.0))

@@ -17,7 +17,8 @@ from pnpd_torch import (
     LinearOperator,
     ScaledLam,
 )
-from pnpd_torch.operators.linear import OperatorTerm
+from pnpd_torch.operators.least_squares import LeastSquares
+from pnpd_torch.operators.linear import FunctionModel
 from pnpd_torch.operators.periodic_blur import PeriodicBlur
 from pnpd_torch.operators.preconditioner import Preconditioner
 from tests.solvers import dense
@@ -58,7 +59,11 @@ def test_the_preconditioned_gradient_is_that_of_the_weighted_model(c):
     data = uniform(1, 1, 20)
     for term, M, b in (
         (PeriodicBlur(OBSERVED[None, None], PSF[None, None]), A, B),
-        (OperatorTerm(data, operator), matrix.numpy(), data.numpy().ravel()),
+        (
+            LeastSquares(FunctionModel(data, operator), data, image),
+            matrix.numpy(),
+            data.numpy().ravel(),
+        ),
     ):
         residual = M @ image.numpy().ravel() - b
         weighted = np.linalg.solve(polynomial(c, M @ M.T), residual)
