@@ -40,7 +40,9 @@ def _patch(shot: Shot, size: int, rng: np.random.Generator) -> list[np.ndarray]:
     top, left = rng.integers(SIZE - size + 1, size=2)
     turns, mirrored = int(rng.integers(4)), rng.random() < 0.5
     parts = shot.scene[:, top : top + size, left : left + size], shot.true_psf, shot.psf
-    scene, true, psf = (np.rot90(p.mT if mirrored else p, turns, (-2, -1)) for p in parts)
+    scene, true, psf = (
+        np.rot90(p.swapaxes(-1, -2) if mirrored else p, turns, (-2, -1)) for p in parts
+    )
     scene, camera = scene if len(scene) == 1 else _more_colourful(scene, rng), shot.camera
     observed = camera.record(camera.expose(scene, partial(_blur, _wrapped(true, size))), rng)
     return [*standardised(shot, observed, scene), _wrapped(psf, size)[None]]
