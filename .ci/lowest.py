@@ -12,6 +12,8 @@ requirements = project["dependencies"] + [
     each for extra in extras if extra not in _FOR_CONTRIBUTORS for each in extras[extra]
 ]
 for requirement in requirements:
+    if requirement.startswith(f"{project['name']}["):  # an extra that only gathers others
+        continue
     bounded = re.fullmatch(r"([\w.-]+)(?:\[.*\])?>=([\w.]+)(?:,[^;]*)?(;.*)?", requirement)
     if bounded is None:
         raise SystemExit(f"{requirement} has no lower bound to test; write it as NAME>=VERSION")

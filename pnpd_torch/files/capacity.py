@@ -37,6 +37,7 @@ def _check_data(kind: Format, picture: Picture) -> None:
 def _dropped(kind: Format, picture: Picture) -> list[str]:
     present = {
         Kept.PROFILE: picture.icc and not picture.sensor,
+        Kept.COLOURS: picture.colour_codes,
         Kept.DPI: picture.dpi,
         Kept.EXIF: picture.exif,
         Kept.XMP: picture.xmp,

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from enum import StrEnum
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,18 @@ COLOUR_CHANNELS = {None: 1, "rgb": 3, "cmyk": 4}
 _MOST_BANDS = 40
 
 PROGRAM = "pnpd-torch"  # with which a `record` starts
+
+
+class Modality(StrEnum):
+    """How a microscope formed a channel, where neither a widefield nor a confocal PSF fits it."""
+
+    TRANSMITTED = "transmitted light"
+    SPINNING_DISK = "spinning-disk"
+    LIGHT_SHEET = "light-sheet"
+    AIRYSCAN = "Airyscan"
+    MULTIPHOTON = "multiphoton"
+    STRUCTURED = "structured illumination"
+    STED = "STED"
 
 
 @dataclass(frozen=True)
@@ -53,6 +66,7 @@ class Picture:
     oversampling: float | None = None  # of a PSF: how many of its pixels span one of the detector
     # For each channel, as `confocal_psf` names them; and "pinhole_size" in µm, "magnification".
     optics: tuple[Mapping[str, float], ...] = ()
+    modalities: tuple[Modality | None, ...] = ()  # for each channel
     notes: str | None = None  # the microscope's settings, in its maker's own form
     sensor: Sensor | None = None
     record: str | None = None  # how it was made: a line of ASCII, "pnpd-torch VERSION: ..."
@@ -60,6 +74,8 @@ class Picture:
     unrounded: bool = False  # whether floats are written as floats where the file had integers
     dpi: tuple[float, float] | None = None  # across, down
     icc: bytes | None = None
+    colour_codes: tuple[int, int] | None = None  # primaries and curve by ITU-T H.273, if not sRGB
+    gamma: float | None = None  # of a PNG: the power of its values that gives the light
     exif: bytes | None = None  # from its TIFF header on
     xmp: bytes | None = None
     iptc: bytes | None = None

@@ -40,6 +40,7 @@ def test_a_file_that_appears_meanwhile_is_not_replaced(tmp_path):
     assert (list(tmp_path.iterdir()), path.read_text()) == ([path], "theirs")
 
 
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="Windows has no pipes among its files")
 def test_folders_pipes_and_missing_folders_are_refused_even_by_force(tmp_path):
     os.mkfifo(tmp_path / "pipe")
     for name, cause in [(".", "is a folder"), ("pipe", "a pipe"), ("no/a.txt", "no folder")]:

@@ -15,7 +15,7 @@ from tests.files.samples import noise
 
 resource = pytest.importorskip("resource", reason="Windows cannot limit the size of a file")
 
-SUFFIXES = [*formats.SUFFIXES.split(", "), ".ome.tif", ".btf", ".fits.gz", ".fits.fz"]
+SUFFIXES = [*formats.SUFFIXES.split(", "), ".ome.tif", ".btf", ".fits.gz", ".fits.fz", ".map.gz"]
 
 
 @pytest.fixture(autouse=True)

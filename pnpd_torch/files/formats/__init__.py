@@ -27,6 +27,7 @@ class Kept(StrEnum):
 
     ALPHA = "alpha"
     PROFILE = "ICC profile"
+    COLOURS = "mark of its wide-gamut or HDR colours"
     DPI = "resolution"
     EXIF = "EXIF data"
     XMP = "XMP data"
@@ -67,10 +68,11 @@ class Format:
 
 _PHOTO = (Kept.PROFILE, Kept.EXIF, Kept.XMP, Kept.IPTC)
 _WEB = (*_PHOTO, Kept.ALPHA)
+_CODED = (*_WEB, Kept.COLOURS)
 _GEOMETRY = (Kept.SPACING, Kept.ORIGIN, Kept.TIME_STEP, Kept.CHANNELS)
 
 PNG = Format(
-    "PNG", "png", (".png",), rb"\x89PNG", ("uint8", "uint16"), (*_WEB, Kept.DPI), 1_000_000
+    "PNG", "png", (".png",), rb"\x89PNG", ("uint8", "uint16"), (*_CODED, Kept.DPI), 1_000_000
 )
 JPEG = Format(
     "JPEG",
@@ -82,7 +84,7 @@ JPEG = Format(
     65500,
 )
 WEBP = Format("WebP", "webp", (".webp",), rb"RIFF....WEBP", ("uint8",), _WEB, 16383)
-AVIF = Format("AVIF", "avif", (".avif",), rb"....ftyp(....){0,8}avi[fs]", ("uint8",), _WEB, 16384)
+AVIF = Format("AVIF", "avif", (".avif",), rb"....ftyp(....){0,8}avi[fs]", ("uint8",), _CODED, 16384)
 BMP = Format("BMP", "bmp", (".bmp",), rb"BM.{12}[\x0c-\x7c]\0\0\0", ("uint8",), (Kept.DPI,), 32767)
 TIFF = Format(
     "TIFF",
@@ -90,7 +92,7 @@ TIFF = Format(
     (".tif", ".tiff", ".btf", ".tf2", ".tf8"),
     rb"II[*+]\0|MM\0[*+]",
     _REALS,
-    tuple(Kept),
+    tuple(each for each in Kept if each is not Kept.COLOURS),
     several=True,
 )
 NPY = Format("NPY", "npy", (".npy",), rb"\x93NUMPY")
@@ -106,7 +108,7 @@ FITS = Format(
 MRC = Format(
     "MRC",
     "mrc",
-    (".mrc", ".mrcs"),
+    (".mrc", ".mrcs", ".map", ".mrc.gz", ".map.gz"),
     rb".{208}MAP[ \0][\x44\x11]",
     ("int8", "uint8", "int16", "uint16", "float16", "float32"),
     (Kept.SPACING,),
@@ -135,8 +137,15 @@ LIF = Format(
     "LIF", "leica", (".lif",), rb"p\0\0\0....\*....<\0L", several=True, written_as=".ome.tif"
 )
 CZI = Format("CZI", "zeiss", (".czi",), rb"ZISRAWFILE", several=True, written_as=".ome.tif")
+DV = Format(
+    "DeltaVision",
+    "deltavision",
+    (".dv", ".r3d"),
+    rb".{12}([\0-\7]\0\0\0.{80}\xa0\xc0|\0\0\0[\0-\7].{80}\xc0\xa0)",  # a type, and the mark
+    written_as=".ome.tif",
+)
 # Some signatures are special cases of later ones.
-_FORMATS = (PNG, JPEG, WEBP, AVIF, BMP, HEIC, RAW, TIFF, NPY, FITS, ZARR, ND2, LIF, CZI, MRC)
+_FORMATS = (PNG, JPEG, WEBP, AVIF, BMP, HEIC, RAW, TIFF, NPY, FITS, ZARR, ND2, LIF, CZI, MRC, DV)
 
 # A sound file of another format must not be called damaged because its name lies.
 _FOREIGN = {
@@ -171,6 +180,10 @@ def by_name(path: Path) -> Format | None:
     return next((each for each in _FORMATS if path.name.lower().endswith(each.suffixes)), None)
 
 
+def _by_signature(start: bytes, kinds: tuple[Format, ...]) -> Format | None:
+    return next((k for k in kinds if k.signature and re.match(k.signature, start, re.DOTALL)), None)
+
+
 def by_content(path: Path) -> Format | None:
     """Names lie, so the first bytes decide. A damaged file falls back on its name."""
     if is_store(path):
@@ -180,10 +193,10 @@ def by_content(path: Path) -> Format | None:
         if not start:
             raise ValueError(f"{path} is empty (0 bytes); copy or save it again")
         with suppress(zlib.error):
-            if zlib.decompressobj(wbits=31).decompress(start, 9) == b"SIMPLE  =":
-                return FITS
-        signed = (each for each in _FORMATS if each.signature)
-        kind = next((k for k in signed if re.match(k.signature or b"", start, re.DOTALL)), None)
+            unpacked = zlib.decompressobj(wbits=31).decompress(start, _START)
+            if kind := _by_signature(unpacked, (FITS, MRC)):
+                return kind
+        kind = _by_signature(start, _FORMATS)
         # Most raw files are TIFFs whose first image is a thumbnail.
         if kind is TIFF and (by_name(path) is RAW or holds_raw_data(file)):
             return RAW

@@ -46,6 +46,11 @@ def iptc_in(resources: bytes) -> bytes | None:
     return None
 
 
+def bare(iptc: bytes) -> bytes | None:
+    """Some writers leave Photoshop's resources around it."""
+    return iptc_in(iptc) if iptc.startswith(b"8BIM") else iptc or None
+
+
 def as_resources(iptc: bytes) -> bytes:
     return _IPTC_RESOURCE + bytes(2) + len(iptc).to_bytes(4) + iptc + bytes(len(iptc) % 2)
 

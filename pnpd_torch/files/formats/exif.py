@@ -33,6 +33,13 @@ def orientation(block: bytes) -> int | None:
     return (*tiff.numbers(first.get(ORIENTATION)), 1)[0]
 
 
+def sides(block: bytes) -> tuple[int, ...]:
+    """The width and the height that the camera stored, or nothing."""
+    tiff, first = _opened(block)
+    settings = tiff.below(first.get(POINTERS[0]))
+    return tiff.numbers(settings.get(_WIDTHS[1])) + tiff.numbers(settings.get(_HEIGHTS[1]))
+
+
 def upright(block: bytes, width: int, height: int, swapped: bool) -> bytes:
     """The block for the picture once it has been turned."""
     (tiff, first), result = _opened(block), bytearray(block)

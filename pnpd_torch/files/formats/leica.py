@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
@@ -11,10 +11,8 @@ import numpy as np
 
 from pnpd_torch.files import units
 from pnpd_torch.files.formats.scans import from_scan
-from pnpd_torch.files.picture import Picture, check_sizes
+from pnpd_torch.files.picture import Modality, Picture, check_sizes
 from pnpd_torch.files.selection import Selection
-
-_Channel = tuple[str | None, dict[str, float]]  # a name, and the optics
 
 _AXES = {"1": "X", "2": "Y", "3": "Z", "4": "T"}  # by DimID
 _TINTS = {
@@ -22,6 +20,12 @@ _TINTS = {
     **{"Cyan": "00FFFF", "Magenta": "FF00FF", "Yellow": "FFFF00"},
 }
 _SEQUENCE = ".//LDM_Block_Sequential_List/ATLConfocalSettingDefinition"
+
+
+class _Channel(NamedTuple):
+    name: str | None
+    optics: dict[str, float]
+    modality: Modality | None = None
 
 
 def _steps(xml: Element) -> dict[str, float | None]:
@@ -44,17 +48,32 @@ def _settings(xml: Element) -> dict[str, str]:
     return found
 
 
-def _detected(setting: Element, main: dict[str, str]) -> Iterator[_Channel]:
+def _sweeps(image: Any) -> dict[str, list[float]]:
+    """The wavelengths in nm along which the detector (λ) or the laser (Λ) was moved."""
+    swept = [name for name in "λΛ" if image.sizes.get(name, 1) > 1]
+    return {name: np.round(1e9 * image.coords[name], 1).tolist() for name in swept}
+
+
+def _detected(
+    setting: Element, main: dict[str, str], swept: dict[str, float]
+) -> Iterator[_Channel]:
     """The emission is taken as the middle of a detector's band, excited by the line below it."""
     values = main | setting.attrib
     used = [e for e in setting.iter("LaserLineSetting") if units.positive(e.get("IntensityDev"))]
     lines = [units.positive(each.get("LaserLine")) or 0 for each in used]
-    bands = {band.get("Channel"): band for band in setting.iter("MultiBand")}
+    # A sweep also notes the bands as they were before it.
+    stale = {band for each in setting.iter("PreLambdaSpectro") for band in each.iter("MultiBand")}
+    bands = {band.get("Channel"): band for band in setting.iter("MultiBand") if band not in stale}
+    moved = [each.get("LambdaDetectionSPChannel") for each in setting.iter("LambdaDefinition")]
     for detector in (each for each in setting.iter("Detector") if each.get("IsActive") == "1"):
-        if (band := bands.get(detector.get("Channel"))) is None:
-            yield detector.get("Name"), {}
+        name, number = detector.get("Name"), detector.get("Channel")
+        if (band := bands.get(number)) is None:
+            is_transmitted = "TLD" in detector.attrib.values() or "Trans" in (name or "")
+            yield _Channel(name, {}, Modality.TRANSMITTED if is_transmitted else None)
             continue
         left, right = float(band.get("LeftWorld", 0)), float(band.get("RightWorld", 0))
+        if "λ" in swept and number in (moved or [number]):
+            left = right = swept["λ"]
         middle = round((left + right) / 2, 1)
         hole = units.known(
             airy=values.get("PinholeAiry"),
@@ -62,21 +81,54 @@ def _detected(setting: Element, main: dict[str, str]) -> Iterator[_Channel]:
         )
         optics = units.known(
             wavelength=middle,
-            excitation=max((line for line in lines if line <= left), default=None),
+            excitation=swept.get("Λ") or max((n for n in lines if n <= left), default=None),
             pinhole_size=units.micrometres(values.get("Pinhole"), "m"),
             pinhole=middle and round(hole.get("airy", 0) * hole.get("at", 0) / middle, 3),
         )
-        yield band.get("DyeName", "").removeprefix("Leica/") or detector.get("Name"), optics
+        yield _Channel(band.get("DyeName", "").removeprefix("Leica/") or name, optics)
 
 
-def _channels(xml: Element, main: dict[str, str]) -> list[_Channel]:
+def _camera_channel(info: Element) -> _Channel:
+    is_transmitted = info.get("ContrastingMethodName", "").startswith("TL")
+    return _Channel(
+        info.get("UserDefName") or None,
+        units.known(wavelength=info.get("EmissionWavelength")),
+        Modality.TRANSMITTED if is_transmitted else None,
+    )
+
+
+def _channels(xml: Element, main: dict[str, str], swept: dict[str, float]) -> list[_Channel]:
     single = xml.findall("Data/Image/Attachment/ATLConfocalSettingDefinition")
-    confocal = [c for each in xml.findall(_SEQUENCE) or single for c in _detected(each, main)]
-    return confocal or [
-        (info.get("UserDefName") or None, units.known(wavelength=info.get("EmissionWavelength")))
+    settings = xml.findall(_SEQUENCE) or single
+    return [channel for each in settings for channel in _detected(each, main, swept)] or [
+        _camera_channel(info)
         for info in xml.iterfind("Data/Image/Attachment/ATLCameraSettingDefinition/*/*")
         if info.tag == "WideFieldChannelInfo"
     ]
+
+
+def _sweep_as_channels(image: Any) -> str | None:
+    """The axis whose steps become the channels, if no other one has a claim to that."""
+    names = [name for name in "CλΛ" if image.sizes.get(name, 1) > 1]
+    return names[0] if names in (["λ"], ["Λ"]) else None
+
+
+def _all_channels(image: Any, main: dict[str, str]) -> list[_Channel]:
+    """A sweep that stays a stack counts with its mean wavelength."""
+
+    def at(swept: dict[str, float]) -> list[_Channel]:
+        count, channels = image.sizes.get("C", 1), _channels(image.xml_element, main, swept)
+        if len(channels) == count:
+            return channels
+        # As in a processed image: then no detector can be assigned.
+        optics = units.known(wavelength=swept.get("λ"), excitation=swept.get("Λ"))
+        return [_Channel(None, optics)] * count
+
+    sweeps = _sweeps(image)
+    if axis := _sweep_as_channels(image):
+        label = {"λ": "{:g} nm", "Λ": "excited at {:g} nm"}[axis]
+        return [at({axis: each})[0]._replace(name=label.format(each)) for each in sweeps[axis]]
+    return at({name: round(sum(steps) / len(steps), 1) for name, steps in sweeps.items()})
 
 
 def _details(image: Any) -> dict[str, Any]:
@@ -87,14 +139,12 @@ def _details(image: Any) -> dict[str, Any]:
         index=main.get("RefractionIndex"),
         magnification=main.get("Magnification"),
     )
-    count = image.sizes.get("C", 1)
-    channels = _channels(xml, main)
-    if len(channels) != count:  # as in a processed image: then no detector can be assigned
-        channels = [(None, {})] * count
+    channels = _all_channels(image, main)
     return {
-        "channel_names": tuple(name for name, _ in channels),
+        "channel_names": tuple(each.name for each in channels),
         "channel_tints": tuple(_TINTS.get(look.get("LUTName", "")) for look in looks),
-        "optics": tuple(lens | optics for _, optics in channels),
+        "optics": tuple(lens | each.optics for each in channels),
+        "modalities": tuple(each.modality for each in channels),
         "notes": "".join(ElementTree.tostring(part, "unicode") for part in xml.iterfind("Data")),
     }
 
@@ -108,7 +158,8 @@ def _origin(image: Any, tile: int) -> dict[str, float]:
 
 
 def _pictures(image: Any, tiles: list[tuple[int, str]]) -> Iterator[Picture]:
-    names, steps, details = list(image.dims), _steps(image.xml_element), _details(image)
+    names = ["C" if name == _sweep_as_channels(image) else name for name in image.dims]
+    steps, details = _steps(image.xml_element), _details(image)
     # A mapped file gives one tile without reading the others.
     whole = image.asarray(mode="c", out="memmap") if "M" in names else image.asarray()
     for tile, name in tiles:

@@ -1,13 +1,17 @@
 """MRC, through mrcfile."""
 
+import gzip
 import textwrap
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import mrcfile
 import numpy as np
+from mrcfile.mrcinterpreter import MrcInterpreter
 from mrcfile.utils import data_dtype_from_header, data_shape_from_header
 
 from pnpd_torch.files import units
@@ -47,13 +51,28 @@ def _axes(file: Any, path: Path) -> str:
     return axes.rjust(file.data.ndim, "Q")
 
 
+@contextmanager
+def _opened(path: Path, header_only: bool = False) -> Iterator[Any]:
+    """`mrcfile.open` would unpack all of a gzip file into memory, whatever its header claims."""
+    with path.open("rb") as stream:
+        is_packed = stream.read(3) == b"\x1f\x8b\x08"
+    if not is_packed:
+        with mrcfile.open(path, permissive=True, header_only=header_only) as file:
+            yield file
+        return
+    with gzip.open(path) as unpacked:
+        yield MrcInterpreter(unpacked, permissive=True, header_only=header_only)
+        if not header_only:
+            unpacked.read(1)  # at the end, this tests the checksum
+
+
 def read(path: Path, max_bytes: int) -> Picture:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # old writers leave the stamps out
-        with mrcfile.open(path, permissive=True, header_only=True) as file:
+        with _opened(path, header_only=True) as file:
             claim = data_shape_from_header(file.header), data_dtype_from_header(file.header)
         check_size(*claim, max_bytes)
-        with mrcfile.open(path, permissive=True) as file:
+        with _opened(path) as file:
             if file.data is None:
                 raise EOFError("it ends early")
             header, axes, size = file.header.copy(), _axes(file, path), file.voxel_size
@@ -112,7 +131,8 @@ def write(picture: Picture, path: Path) -> None:
     # An extended header passes as bytes, so the file keeps their order.
     order_of_bytes: Any = source.header.mode.dtype.byteorder if source else "="
     dtype = np.dtype("u2" if pixels.dtype == "uint8" else pixels.dtype).newbyteorder(order_of_bytes)
-    with mrcfile.new(path) as file, np.errstate(over="ignore"):
+    packing = "gzip" if path.suffix.lower() == ".gz" else None
+    with mrcfile.new(path, compression=packing) as file, np.errstate(over="ignore"):
         file.set_data(np.ascontiguousarray(pixels, dtype))
         if source is not None:
             file.set_extended_header(source.extended)

@@ -1,6 +1,7 @@
 """Nikon's ND2, read through nd2. Each stage position is an image."""
 
 import json
+import re
 from pathlib import Path
 from typing import Any
 
@@ -9,19 +10,51 @@ import numpy as np
 
 from pnpd_torch.files import units
 from pnpd_torch.files.formats.scans import from_scan
-from pnpd_torch.files.picture import Picture, check_sizes
+from pnpd_torch.files.picture import Modality, Picture, check_sizes
 from pnpd_torch.files.selection import Selection
 
+_MODALITIES = {
+    **dict.fromkeys(("brightfield", "transmitDetector"), Modality.TRANSMITTED),
+    "spinningDiskConfocal": Modality.SPINNING_DISK,
+    "multiphoton": Modality.MULTIPHOTON,
+    **dict.fromkeys(("SIM", "iSIM", "sora", "liveSR"), Modality.STRUCTURED),
+}
 
-def _optics(channel: Any) -> dict[str, float]:
-    microscope = channel.microscope
+
+def _descriptions(file: Any, count: int) -> list[str]:
+    """Of each channel: the state of the devices, in the words that NIS-Elements shows."""
+    parts = re.split(r"Plane #\d+:", file.text_info.get("description", ""))
+    parts = parts[1:] or parts
+    return parts if len(parts) == count else [""] * count
+
+
+def _modality(channel: Any, description: str) -> Modality | None:
+    """Behind one of Yokogawa's disks, a camera is flagged as for widefield."""
+    flags = channel.microscope.modalityFlags
+    if found := next((kind for flag, kind in _MODALITIES.items() if flag in flags), None):
+        return found
+    mode = re.search(r"CSU-\w+, Observation Mode: *(\w+)", description)
+    is_in_use = mode[1] == "Confocal" if mode else "Shutter(CSU): Open" in description
+    return Modality.SPINNING_DISK if is_in_use else None
+
+
+def _excitation(channel: Any, description: str) -> float | None:
+    """The line that was on, nearest below the emission. A filter names only its first band."""
+    emission, named = channel.channel.emissionLambdaNm or 0, channel.channel.excitationLambdaNm
+    lines = map(float, re.findall(r"ExW: *(\d+(?:\.\d+)?);[^\r\n]*; *On\b", description))
+    return max((line for line in lines if line < emission), default=named)
+
+
+def _optics(channel: Any, description: str) -> dict[str, float]:
+    microscope, disk = channel.microscope, re.search(r"Disk Position: *(\d+) *µm", description)
+    is_behind_disk = disk and _modality(channel, description) is Modality.SPINNING_DISK
     return units.known(
         na=microscope.objectiveNumericalAperture,
         index=microscope.immersionRefractiveIndex,
         magnification=microscope.objectiveMagnification,
-        pinhole_size=microscope.pinholeDiameterUm,
+        pinhole_size=disk[1] if disk and is_behind_disk else microscope.pinholeDiameterUm,
         wavelength=channel.channel.emissionLambdaNm,
-        excitation=channel.channel.excitationLambdaNm,
+        excitation=_excitation(channel, description),
     )
 
 
@@ -36,12 +69,14 @@ def _time_step(file: Any) -> float | None:
 
 def _details(file: Any) -> dict[str, Any]:
     channels = file.metadata.channels or []
+    descriptions = _descriptions(file, len(channels))
     has_extras = not file.is_legacy and bool(file.binary_data or file.rois)
     notes = dict(file.text_info) | ({} if file.is_legacy else {"events": file.events()})
     return {
         "channel_names": tuple(each.channel.name or None for each in channels),
         "channel_tints": tuple(bytes(each.channel.color[:3]).hex().upper() for each in channels),
-        "optics": tuple(map(_optics, channels)),
+        "optics": tuple(map(_optics, channels, descriptions)),
+        "modalities": tuple(map(_modality, channels, descriptions)),
         "time_step": _time_step(file),
         "notes": json.dumps(notes, ensure_ascii=False, default=str),
         "unread": ("binary layers and regions",) * has_extras,

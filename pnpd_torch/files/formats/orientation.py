@@ -69,3 +69,14 @@ def apply_exif(
     if is_turned:
         return _marked_upright(picture, swapped=False)
     return turn_upright(picture, orientation or 1)
+
+
+def apply_hint(picture: Picture, block: bytes | None, path: Path) -> Picture:
+    """For a HEIC or AVIF whose container gives no orientation, so that only EXIF may have one.
+
+    A converter may have turned the pixels and left the tag. The sides in EXIF then tell.
+    """
+    block = (block or b"").removeprefix(exif.PREFIX)
+    height, width = picture.length("Y"), picture.length("X")
+    is_turned = exif.orientation(block) is not None and exif.sides(block) == (height, width)
+    return apply_exif(picture, block, path, is_turned=is_turned and height != width)

@@ -98,8 +98,6 @@ def _native(chunks: list[tuple[bytes, bytes]]) -> Iterator[str]:
             yield "PNG text"
         elif name == b"gAMA" and abs(int.from_bytes(content) - _SRGB_GAMMA) > 100:
             yield "gamma"
-        elif name == b"cICP":
-            yield from unusual_colours(*content[:2])
         elif name in _CALIBRATIONS:
             yield "PNG calibration"
 
@@ -125,20 +123,22 @@ def read(path: Path, max_bytes: int) -> Picture:
         icc = _inflated(named[b"iCCP"].partition(b"\0")[2][1:])
     carried = [chunk for chunk in chunks if _is_carried(*chunk)]
     profiles, earlier = _take_profiles(carried), tuple(_take_records(carried))
-    iptc = profiles.get(b"iptc", b"")
+    inverse_gamma = 0 if b"sRGB" in named else int.from_bytes(named.get(b"gAMA", b""))
     picture = from_array(
         pixels,
         "YXC"[: pixels.ndim],
         colour="rgb" if _SAMPLES[kind] > 2 else None,
         dpi=dpi,
         icc=icc,
+        colour_codes=unusual_colours(*named[b"cICP"][:2]) if b"cICP" in named else None,
+        gamma=1e5 / inverse_gamma if inverse_gamma else None,
         widened_from="a palette"
         if kind == _PALETTE
         else f"{bits}-bit values"
         if bits < 8
         else None,
         xmp=profiles.get(b"xmp"),
-        iptc=captions.iptc_in(iptc) if iptc.startswith(b"8BIM") else iptc or None,
+        iptc=captions.bare(profiles.get(b"iptc", b"")),
         earlier_records=earlier,
         unread=("content credentials",) * (b"caBX" in named),
         native=tuple(_native(carried)),
@@ -151,6 +151,8 @@ def write(picture: Picture, path: Path) -> None:
     chunks = list(picture.metadata.get("png", ()))
     if picture.icc:
         chunks.insert(0, (b"iCCP", b"ICC profile\0\0" + zlib.compress(picture.icc)))
+    if picture.colour_codes and b"cICP" not in dict(chunks):
+        chunks.append((b"cICP", bytes([*picture.colour_codes, 0, 1])))  # RGB, of the full range
     if picture.dpi:
         across, down = (min(round(dots * _INCHES_PER_METRE), 2**31 - 1) for dots in picture.dpi)
         chunks.append((b"pHYs", struct.pack(">IIB", across, down, 1)))

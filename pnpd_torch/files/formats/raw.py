@@ -38,9 +38,13 @@ def _to_rgb(raw: Any) -> NDArray | None:
 
 
 def _white_level(raw: Any) -> int | None:
-    """Many sensors saturate short of the largest value of their format, and say where."""
+    """Many sensors saturate short of the largest value of their format, and say where.
+
+    LibRaw gives that level with black in it, and takes it without.
+    """
     level = min(raw.camera_white_level_per_channel or [0])
-    return level if raw.white_level / 2 < level < raw.white_level else None
+    is_short = raw.white_level / 2 < level < raw.white_level
+    return level - max(raw.black_level_per_channel) if is_short else None
 
 
 def _captions(file: IO[bytes]) -> dict[str, Any]:

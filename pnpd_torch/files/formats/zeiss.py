@@ -13,9 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pnpd_torch.files import units
-from pnpd_torch.files.formats.ome.reading import usual_index
+from pnpd_torch.files.formats.ome.reading import modality, usual_index
 from pnpd_torch.files.formats.scans import from_scan
-from pnpd_torch.files.picture import Picture, check_sizes
+from pnpd_torch.files.picture import Modality, Picture, check_sizes
 from pnpd_torch.files.selection import Selection
 
 _LZW, _ZSTD, _ZSTD_WITH_HEADER = 2, 5, 6
@@ -98,6 +98,17 @@ def _optics(channel: Element) -> dict[str, float]:
     )
 
 
+def _modality(channel: Element) -> Modality | None:
+    """OME has no word for Airyscan, which shows in the channel's type or in a mode of its own."""
+    mode = channel.findtext("AiryscanSettings/Mode") or "Off"
+    kind = f"{channel.findtext('ChannelType')} {channel.findtext('AcquisitionMode')}".lower()
+    if found := modality(channel.findtext):
+        return found
+    if "airyscan" in kind or mode.lower() not in ("off", "none"):
+        return Modality.AIRYSCAN
+    return Modality.LIGHT_SHEET if "lightsheet" in kind else None
+
+
 def _time_step(root: Element) -> float | None:
     times = np.array(
         root.findtext(f"{_IMAGE}/Dimensions/T/Positions/List/Offsets", "").split(), float
@@ -118,6 +129,7 @@ def _channels(root: Element, entries: Sequence[Any]) -> dict[str, Any]:
     return {
         "channel_names": tuple(channel.get("Name") for channel in channels),
         "channel_tints": tuple(text[-6:] if len(text) in (7, 9) else None for text in colours),
+        "modalities": tuple(map(_modality, channels)),
         "optics": tuple(_lens(root) | _optics(channel) for channel in channels or [_NOTHING]),
     }
 

@@ -97,3 +97,22 @@ def test_a_lone_image_is_a_picture_whatever_its_name_unless_it_is_a_mask(tmp_pat
     assert [read_image(tmp_path / name).name for name in ("EXPOSURE", "PSF")] == ["EXPOSURE", "PSF"]
     with pytest.raises(ValueError, match="name it with --image"):
         read_image(tmp_path / "MASK")
+
+
+def test_a_file_cut_or_damaged_in_a_later_unit_is_an_error(tmp_path):
+    images = [fits.ImageHDU(noise((6, 7), "i2")) for _ in range(2)]
+    table = fits.BinTableHDU.from_columns([fits.Column("flux", "E", array=np.ones(9))])
+    first = fits.PrimaryHDU(header=fits.Header({"NEXTEND": 3}))
+    fits.HDUList([first, *images, table]).writeto(path := tmp_path / "a.fits")
+    whole, block = path.read_bytes(), 2880
+    cuts = [whole[: n * block + more] for n in (3, 5) for more in (3, 400, 2000, block, block + 30)]
+    for data in [*cuts, whole[: 3 * block] + bytes(8) + whole[3 * block + 8 :]]:
+        path.write_bytes(data)
+        with pytest.raises(ValueError, match="truncated"):
+            read_images(path)
+    path.write_bytes(whole + bytes(100))
+    assert len(read_images(path)) == 2
+    for size, sign in {6 * block + 36: "within a block", 3 * block: "1 of the 3 ext"}.items():
+        path.write_bytes(whole[:size])
+        with pytest.warns(UserWarning, match=sign):
+            read_images(path)

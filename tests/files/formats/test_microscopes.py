@@ -1,13 +1,17 @@
 """The formats of microscopes are read with their geometry, and OME-TIFF keeps it."""
 
+import gzip
+from types import SimpleNamespace
+
 import mrcfile
 import numpy as np
 import ome_types
 import pytest
 import tifffile
 
+from pnpd_torch.files.formats import nikon
 from pnpd_torch.files.images import read_image, read_images, write_images
-from tests.files.formats.makers import save_czi, save_lif
+from tests.files.formats.makers import save_czi, save_dv, save_lif
 from tests.files.samples import copied, noise
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -37,6 +41,7 @@ def through_ome(path, folder):
         np.testing.assert_array_equal(new.pixels, old.pixels, strict=True)
         for field in ("axes", "spacing", "time_step", "origin", "optics"):
             assert getattr(new, field) == getattr(old, field)
+        assert list(filter(None, new.modalities)) == list(filter(None, old.modalities))
         assert new.by_channel(new.channel_names) == new.by_channel(old.channel_names) or not any(
             old.channel_names
         )
@@ -81,6 +86,7 @@ def test_a_plane_that_was_not_taken_is_masked(tmp_path):
     ("name", "shapes", "across", "channel", "optics"),
     [
         ("cluster.nd2", [(3, 2, 10, 31, 38)], 0.1678, "5-FAM/pH 9.0", (0.95, 1, 525)),
+        ("toxo.dv", [(2, 17, 128, 128)], 0.1326, "525 nm", (1.35, 1.515, 525)),
         ("t3_c2_z5.czi", [(3, 2, 5, 170, 240)], 0.0906, "LED555", (1.2, 1.33, 568)),
         (
             "xz.lif",
@@ -113,12 +119,88 @@ def test_mrc_keeps_its_header_and_tells_a_stack_from_a_volume(tmp_path):
     assert read_image(tmp_path / "copy.mrc").axes == "QYX"
 
 
-@pytest.mark.parametrize("name", ["a.lif", "a.czi"])
+@pytest.mark.parametrize("name", ["a.lif", "a.czi", "a.dv", "a.map.gz"])
 def test_a_claim_over_the_limit_and_a_cut_file_are_named(tmp_path, name):
     save_lif(tmp_path / "a.lif", {"one": (noise((1, 40, 50)), ["C", (2, 1), (1, 1)])})
     save_czi(tmp_path / "a.czi", [(noise((40, 50), "u2"), {}, 1)])
+    save_dv(tmp_path / "a.dv", noise((2, 1, 1, 40, 50), "u2"), "CTZ", "<")
+    mrcfile.new(tmp_path / "a.map.gz", noise((40, 50), "i2"), "gzip").close()
     with pytest.raises(ValueError, match="--max-size"):
         read_image(path := tmp_path / name, max_bytes=1999)
     path.write_bytes(path.read_bytes()[:-1500])
     with pytest.raises(ValueError, match="truncated"):
         read_image(path)
+
+
+@pytest.mark.parametrize("name", ["a.map.gz", "nameless"])
+def test_a_packed_map_is_read_and_written(tmp_path, name):
+    with mrcfile.new(path := tmp_path / name, pixels := noise((3, 6, 7), "f4"), "gzip") as file:
+        file.voxel_size = 2
+    assert read_image(path).spacing == dict.fromkeys("ZYX", 2e-4)
+    plain = gzip.decompress(copied(path, ".map.gz").read_bytes())
+    assert plain[1024:] == pixels.tobytes()
+
+
+@pytest.mark.parametrize(("axes", "order"), [("CTZ", "<"), ("TZC", ">"), ("TCZ", "<")])
+def test_deltavision_gives_its_axes_and_optics_in_any_order(tmp_path, axes, order):
+    pixels = noise((3, 2, 4, 6, 7), "u2")
+    save_dv(path := tmp_path / "a", pixels.transpose(*map("TCZ".index, axes), 3, 4), axes, order)
+    (picture,) = through_ome(path, tmp_path)
+    np.testing.assert_array_equal(picture.pixels, pixels, strict=True)
+    assert (picture.axes, picture.spacing["Z"], picture.time_step) == ("TCZYX", 0.2, 5)
+    lens = {"na": 1.42, "index": 1.515, "magnification": 60}
+    assert picture.optics[1] == lens | {"wavelength": 632, "excitation": 575}
+
+
+def test_the_steps_of_a_leica_sweep_are_channels_with_their_own_wavelengths(tmp_path):
+    before = '<PreLambdaSpectro><MultiBand Channel="1" LeftWorld="380" RightWorld="397"/>'
+    settings = LEICA.replace('IsActive="1" Name', 'IsActive="0" Name').replace(
+        "</ATL", f"{before}</PreLambdaSpectro></ATL"
+    )
+    plane = ["C", (2, 1e-7), (1, 1e-7)]
+    images = {
+        "emission": (noise((3, 1, 6, 7)), [(5, 1e-8, 5.5e-7), *plane]),
+        "excitation": (noise((2, 1, 6, 7)), [(9, 5e-9, 4.7e-7), *plane]),
+        "both": (noise((2, 3, 1, 6, 7)), [(9, 5e-9, 4.7e-7), (5, 1e-8, 5.5e-7), *plane]),
+    }
+    save_lif(path := tmp_path / "a.lif", images, settings)
+    pictures = read_images(path)
+    assert [[(c["excitation"], c["wavelength"]) for c in each.optics] for each in pictures] == [
+        [(488, 550), (488, 560), (561, 570)],
+        [(470, 520), (475, 520)],
+        [(472.5, 560)],
+    ]
+    assert (pictures[0].axes, pictures[0].channel_names[2]) == ("CYX", "570 nm")
+
+
+@pytest.mark.parametrize(
+    ("fields", "modality"),
+    [
+        ("<AcquisitionMode>WideField</AcquisitionMode>", None),
+        ("<AiryscanSettings><Mode>Off</Mode></AiryscanSettings>", None),
+        ("<AiryscanSettings><Mode>SuperResolution</Mode></AiryscanSettings>", "Airyscan"),
+        ("<AcquisitionMode>SPIM</AcquisitionMode>", "light-sheet"),
+        ("<AcquisitionMode>SpinningDiskConfocal</AcquisitionMode>", "spinning-disk"),
+        ("<IlluminationType>Transmitted</IlluminationType>", "transmitted light"),
+    ],
+)
+def test_czi_names_the_kind_of_microscope(tmp_path, fields, modality):
+    xml = ZEISS.replace("<Emission", fields + "<Emission", 1)
+    save_czi(path := tmp_path / "a.czi", [(noise((6, 8), "u2"), {}, 1)], xml)
+    assert read_image(path).modalities == (modality,)
+    if modality != "Airyscan":  # for which OME has no word
+        through_ome(path, tmp_path)
+
+
+def test_nikons_excitation_is_the_line_that_was_on():
+    channel = SimpleNamespace(channel=SimpleNamespace(emissionLambdaNm=512, excitationLambdaNm=405))
+    lines = "Line:2; ExW:488; Power: 9.5; On\r\nExW:505; Power: 1; Off\r\nExW:561; Power: 3; On"
+    assert [nikon._excitation(channel, text) for text in (lines, "")] == [488, 405]
+
+
+def test_real_files_of_a_spinning_disk(shared_data, tmp_path):
+    (stack,) = through_ome(shared_data / "formats" / "zstack.nd2", tmp_path)
+    assert stack.modalities == ("spinning-disk",)
+    assert (stack.optics[0]["excitation"], stack.optics[0]["pinhole_size"]) == (488, 50)
+    optics = read_image(shared_data / "formats" / "multichannel.nd2").optics
+    assert [each.get("excitation") for each in optics] == [None, 405, 488, 561]

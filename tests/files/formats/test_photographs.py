@@ -8,12 +8,13 @@ import numpy as np
 import pi_heif
 import pytest
 import tifffile
-from PIL import Image, ImageOps, IptcImagePlugin
+from PIL import Image, ImageCms, ImageOps, IptcImagePlugin, PngImagePlugin
 
+from pnpd_torch.files.curves import other_curve
 from pnpd_torch.files.formats import captions
 from pnpd_torch.files.images import read_image, write_image
 from pnpd_torch.files.picture import Picture
-from tests.files.formats.makers import save_dng
+from tests.files.formats.makers import box, save_dng, save_heif
 from tests.files.samples import copied, noise, remarks
 
 SUFFIXES = [".jpg", ".png", ".tif", ".webp", ".avif"]
@@ -137,3 +138,94 @@ def test_a_sound_file_of_another_kind_is_not_called_damaged(tmp_path):
     for name, cause in (("a.png", "a GIF file in spite"), ("b.jpg", r"cannot read \(12 bits")):
         with pytest.raises(ValueError, match=cause):
             read_image(tmp_path / name)
+
+
+def test_what_burns_out_short_of_the_formats_white_is_white(tmp_path):
+    limit = (50734, "2I", 1, (4, 5))  # the sensor is linear up to this share of its range
+    light = np.repeat([0.4, 0.82], 32)[:, None] * np.ones((48, 1, 3))
+    save_dng(path := tmp_path / "a.dng", light, white=13584, black=2048, tags=[limit])
+    picture = read_image(path)
+    assert (picture.pixels[:, 40:] >= picture.sensor.white).all()
+    np.testing.assert_allclose(picture.pixels[20, 10] / 65535, 0.5, atol=0.005)
+
+
+CORNER = np.pad(np.full((32, 32), 255, "u1"), [(0, 32), (0, 64)])  # as `save_heif` has it
+
+
+@pytest.fixture(scope="module", params=[".heic", ".avif"])
+def container(request, tmp_path_factory):
+    """Reads a file of that kind with the given boxes."""
+    path = tmp_path_factory.mktemp("boxes") / f"a{request.param}"
+    av1 = imagecodecs.avif_encode(CORNER, 100, speed=10) if request.param == ".avif" else None
+    return lambda *given: read_image(save_heif(path, *given, av1=av1))
+
+
+def is_white(picture):
+    return picture.pixels.reshape(*picture.pixels.shape[:2], -1)[..., 0] > 128
+
+
+def exif_item(orientation, sides=None):
+    exif = Image.Exif()
+    exif[274] = orientation
+    exif.get_ifd(0x8769).update(dict(zip((40962, 40963), sides or (), strict=False)))
+    return b"Exif", (6).to_bytes(4) + exif.tobytes()
+
+
+@pytest.mark.parametrize(
+    ("boxes", "sides", "turns"),
+    [
+        ([], None, -1),
+        ([], (96, 64), -1),
+        ([], (64, 96), 0),
+        ([box(b"irot", b"\3")], None, -1),
+        ([box(b"irot", b"\0")], None, 0),
+    ],
+    ids=["EXIF alone", "as shot", "turned by a converter", "both", "the container decides"],
+)
+def test_an_orientation_is_applied_once_wherever_it_is_given(container, boxes, sides, turns):
+    picture = container(boxes, [exif_item(6, sides)])
+    np.testing.assert_array_equal(is_white(picture), np.rot90(CORNER, turns) > 0)
+    (exif := Image.Exif()).load(picture.exif)
+    assert exif[274] == 1
+
+
+def test_a_crop_comes_before_the_turn(container):
+    crop = box(b"clap", struct.pack(">4IiIiI", 80, 2, 20, 1, -8, 1, -4, 2))
+    picture = container([crop, box(b"irot", b"\1")])
+    np.testing.assert_array_equal(is_white(picture), np.rot90(CORNER[20:40, 20:60]) > 0)
+
+
+def test_hdr_keeps_its_label_or_its_loss_is_named(container, tmp_path):
+    picture = container([box(b"colr", b"nclx", struct.pack(">3HB", 12, 16, 6, 128))])
+    assert other_curve(picture) == "PQ"
+    for suffix in (".avif", ".png"):
+        write_image(picture, path := tmp_path / f"a{suffix}")
+        assert (read_image(path).colour_codes, remarks(path, ".avif")) == ((12, 16), "")
+    assert all("HDR colours" in remarks(path, suffix) for suffix in (".tif", ".jpg"))
+
+
+def test_a_heic_keeps_its_iptc(tmp_path):
+    path = save_heif(tmp_path / "a.heic", blocks=[(b"iptc", IPTC)])
+    assert IptcImagePlugin.getiptcinfo(Image.open(copied(path, ".jpg")))[2, 116] == b"Harbour C"
+
+
+def test_a_curve_unlike_srgbs_is_told_from_a_profile_or_a_gamma(tmp_path):
+    def grey(gamma):
+        return imagecodecs.cms_profile("gray", whitepoint=(0.3127, 0.329, 1), gamma=gamma)
+
+    def tabled(*values):
+        tag = struct.pack(f">4s4xI{len(values)}H", b"curv", len(values), *values)
+        return bytes(128) + struct.pack(">I4sII", 1, b"gTRC", 144, len(tag)) + tag
+
+    srgb = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
+    profiles = {
+        None: [srgb, grey(2.2), tabled(563), tabled(0, 14000, 65535), b"damaged"],
+        "linear": [grey(1), tabled(), tabled(0, 65535)],
+        "the curve of its ICC profile": [grey(3), tabled(0, 600, 65535)],
+    }
+    for name, each in profiles.items():
+        assert {other_curve(Picture(RAMP, "YXC", "rgb", icc=icc)) for icc in each} == {name}
+    for stored, name in {45455: None, 100000: "linear", 25000: "a gamma of 4"}.items():
+        (chunks := PngImagePlugin.PngInfo()).add(b"gAMA", stored.to_bytes(4))
+        Image.fromarray(RAMP).save(tmp_path / "a.png", pnginfo=chunks)
+        assert other_curve(read_image(tmp_path / "a.png")) == name

@@ -19,6 +19,7 @@ from pnpd_torch.files.formats.fits.values import STORED, to_physical
 from pnpd_torch.files.picture import PROGRAM, Picture, check_size, check_sizes, from_array
 from pnpd_torch.files.selection import Selection
 
+BLOCK = 2880
 HISTORY_WIDTH = 72
 # The words in the names of maps that go with a picture: errors, weights, flags and the like.
 _NO_LIGHT = re.compile(
@@ -101,11 +102,43 @@ def _picture(unit: Any, units: Any, others: Sequence[Any]) -> Picture:
     )
 
 
-def _with_other_units(pictures: list[Picture], places: list[Any], path: Path) -> list[Picture]:
+def _unpacked(path: Path) -> Any:
     with path.open("rb") as file:
-        opener: Any = gzip.open if file.read(2) == b"\x1f\x8b" else open
+        is_packed = file.read(2) == b"\x1f\x8b"
+    return gzip.open(path) if is_packed else path.open("rb")
+
+
+def _check_whole(units: Any, path: Path) -> None:
+    """astropy stops in silence at a header that is cut or damaged, and reads no data unasked."""
+    if not all("XTENSION" in unit.header or "SIMPLE" in unit.header for unit in units):
+        raise OSError("one of its units has no type")
+    last, place = units[-1], units[-1].fileinfo()
+    # Some writers leave out the padding. A compressed image gives its size when unpacked.
+    size = (
+        max(place["datSpan"] - BLOCK + 1, 0) if isinstance(last, fits.CompImageHDU) else last.size
+    )
+    with _unpacked(path) as file:
+        file.seek(place["datLoc"] + size - 1)
+        if not file.read(1):
+            raise EOFError("it ends early")
+        file.seek(place["datLoc"] + place["datSpan"] - 1)
+        is_padded = bool(file.read(1))
+        while block := file.read(BLOCK):
+            if b"XTENSION".startswith(block[:8]) or block[80:88] == b"BITPIX  ":
+                raise EOFError(f"the header after its first {len(units)} units cannot be read")
+    promised = axes.card(units[0].header, "NEXTEND")
+    if promised.isdecimal() and int(promised) > len(units) - 1 > 0:
+        sign = f"has {len(units) - 1} of the {promised} extensions that its NEXTEND card counts"
+    elif not is_padded and axes.card(units[0].header, "EXTEND") == "True":
+        sign = "ends within a block, and may have had more units"
+    else:
+        return
+    warnings.warn(f"{path} {sign}; if it was cut short, copy it again", stacklevel=2)
+
+
+def _with_other_units(pictures: list[Picture], places: list[Any], path: Path) -> list[Picture]:
     result = []
-    with opener(path, "rb") as file:
+    with _unpacked(path) as file:
         for picture, place in zip(pictures, places, strict=True):
             before = file.read(place["hdrLoc"] - file.tell())
             file.seek(place["datLoc"] + place["datSpan"])
@@ -120,6 +153,7 @@ def read(path: Path, max_bytes: int, selection: Selection) -> list[Picture]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", AstropyWarning)  # about cards, which pass through unread
         with fits.open(path, do_not_scale_image_data=True, memmap=False) as units:
+            _check_whole(units, path)
             images = [u for u in units if u.is_image and len(u.shape) >= 2 and all(u.shape)]
             if not images:
                 raise ValueError("it holds no image, or its header is cut short")

@@ -13,11 +13,10 @@ from numpy.typing import NDArray
 
 from pnpd_torch.files.formats import Kept
 from pnpd_torch.files.formats.fits import axes as axis_cards
-from pnpd_torch.files.formats.fits.reading import HISTORY_WIDTH
+from pnpd_torch.files.formats.fits.reading import BLOCK, HISTORY_WIDTH
 from pnpd_torch.files.formats.fits.values import to_stored
 from pnpd_torch.files.picture import Picture, with_alpha
 
-_BLOCK = 2880
 _SCALING = ("BSCALE", "BZERO", "BLANK")
 _STALE = ("CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX", "DATAMEAN", "ZHECKSUM", "ZDATASUM")
 
@@ -39,7 +38,7 @@ def _as_extension(header: fits.Header) -> None:
 def _plain(header: fits.Header, stored: NDArray) -> Iterator[bytes]:
     yield header.tostring().encode("ascii")
     yield stored.tobytes()
-    yield bytes(-stored.nbytes % _BLOCK)
+    yield bytes(-stored.nbytes % BLOCK)
 
 
 def _compressed(header: fits.Header, stored: NDArray) -> Iterator[bytes]:
@@ -50,7 +49,7 @@ def _compressed(header: fits.Header, stored: NDArray) -> Iterator[bytes]:
     native = stored.astype(stored.dtype.newbyteorder("="))
     unit = fits.CompImageHDU(native, header, compression_type=method, quantize_level=0)
     fits.HDUList([fits.PrimaryHDU(), unit]).writeto(buffer := io.BytesIO(), output_verify="ignore")
-    buffer.seek(_BLOCK)
+    buffer.seek(BLOCK)
     table = fits.Header.fromfile(buffer)
     table.extend(scaling, strip=False)
     yield table.tostring().encode("ascii")

@@ -1,19 +1,38 @@
 """What OME-XML says about an image: its voxels, its channels and the microscope."""
 
+from collections.abc import Callable
 from typing import Any
 from xml.etree.ElementTree import Element
 
 from pnpd_torch.files import units
+from pnpd_torch.files.picture import Modality
 
 # OME does not say where its µm of the pinhole are measured, so Airy units get an annotation.
 PINHOLE_KEY = "Pinhole of channel {} in Airy units"
 _INDICES = {"Air": 1.0, "Water": 1.333, "WaterDipping": 1.333, "Glycerol": 1.47, "Oil": 1.515}
+# By OME's `AcquisitionMode`, whose words Zeiss uses too.
+MODALITIES = {
+    "BrightField": Modality.TRANSMITTED,
+    "SpinningDiskConfocal": Modality.SPINNING_DISK,
+    "SPIM": Modality.LIGHT_SHEET,
+    "MultiPhotonMicroscopy": Modality.MULTIPHOTON,
+    "StructuredIllumination": Modality.STRUCTURED,
+    "STED": Modality.STED,
+}
+_TRANSMITTED = ("Brightfield", "Phase", "DIC", "HoffmanModulation", "Darkfield")
 _NOTHING = Element("none")
 
 
 def usual_index(*media: str | None) -> float | None:
     """The refractive index of the first known immersion medium."""
     return next((_INDICES[name] for name in media if name in _INDICES), None)
+
+
+def modality(field: Callable[[str], str | None]) -> Modality | None:
+    """From a channel's fields by their names."""
+    if field("IlluminationType") == "Transmitted" or field("ContrastMethod") in _TRANSMITTED:
+        return Modality.TRANSMITTED
+    return MODALITIES.get(field("AcquisitionMode") or "")
 
 
 def _first(parent: Element, path: str) -> Element:
@@ -78,6 +97,7 @@ def describe(root: Element, image: Element) -> dict[str, Any]:
         "name": image.get("Name"),
         "channel_names": tuple(channel.get("Name") for channel in channels),
         "channel_tints": tuple(map(_tint, channels)),
+        "modalities": tuple(modality(channel.get) for channel in channels),
         "origin": {axis: place for axis, place in places.items() if place is not None},
         "time_step": units.positive(interval),
         "optics": _optics(root, image),

@@ -12,7 +12,7 @@ from xml.etree.ElementTree import Element, SubElement
 import tifffile
 
 from pnpd_torch.files.formats import UnfitError, exif
-from pnpd_torch.files.formats.ome.reading import PINHOLE_KEY
+from pnpd_torch.files.formats.ome.reading import MODALITIES, PINHOLE_KEY
 from pnpd_torch.files.picture import Picture
 
 _TYPES = {"float32": "float", "float64": "double"} | {
@@ -91,11 +91,12 @@ def _carried(images: Sequence[Stored]) -> Element:
     return root
 
 
-def _channel(name: str | None, tint: str | None, optics: Any) -> dict[str, Any]:
+def _channel(name: str | None, tint: str | None, optics: Any, modality: Any) -> dict[str, Any]:
     optics = optics or {}
     return {
         "Name": name and _NOT_IN_XML.sub("", name),
         "Color": tint and int.from_bytes(bytes.fromhex(tint + "FF"), signed=True),
+        "AcquisitionMode": next((k for k in MODALITIES if MODALITIES[k] == modality), None),
         "EmissionWavelength": optics.get("wavelength"),
         "ExcitationWavelength": optics.get("excitation"),
         "PinholeSize": optics.get("pinhole_size"),
@@ -110,7 +111,7 @@ def _entries(stored: Stored) -> dict[str, Any]:
     for axis, step in picture.spacing.items():
         entries[f"PhysicalSize{axis}"] = step
         entries[f"PhysicalSize{axis}Unit"] = "µm" if picture.unit == "µm" else "pixel"
-    lists = picture.channel_names, picture.channel_tints, picture.optics
+    lists = picture.channel_names, picture.channel_tints, picture.optics, picture.modalities
     return entries | {"Channel": list(map(_channel, *map(picture.by_channel, lists)))}
 
 

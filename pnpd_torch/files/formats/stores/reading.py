@@ -79,7 +79,8 @@ def _details(path: Path, image: Image) -> dict[str, Any]:
     if (xml := path / "OME" / "METADATA.ome.xml").is_file() and image.node.path.isdecimal():
         root, number = ElementTree.parse(xml).getroot(), int(image.node.path)
         for element in root.findall("{*}Image")[number : number + 1]:
-            details["optics"] = ome.describe(root, element)["optics"]
+            described = ome.describe(root, element)
+            details |= {name: described[name] for name in ("optics", "modalities")}
     return details
 
 
