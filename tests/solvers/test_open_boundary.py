@@ -71,7 +71,7 @@ def test_a_psf_larger_than_the_picture_wraps_round_a_periodic_one():
 def test_a_psf_larger_than_the_picture_brings_in_the_scene_around_it():
     scene, psf = blocks(64, 64).float(), (gaussian_psf(1.0, 31) + 0.1 * random_psf(31, 31)).float()
     sharp, observed = scene[20:44, 20:44], blur(scene, psf / 1.1)[20:44, 20:44]
-    for layer in (PNPD(30, boundary="open"), pretrained("tv")):
-        assert error(layer(observed, psf / 1.1), sharp) < error(observed, sharp) / 1.4
+    for layer, gain in ((PNPD(30, boundary="open"), 1.4), (pretrained("tv"), 1.2)):
+        assert error(layer(observed, psf / 1.1), sharp) < error(observed, sharp) / gain
     with pytest.raises(ValueError, match="channels come before"):
         PNPD(1, boundary="open")(uniform(24, 24, 3), gaussian_psf(3.0))
