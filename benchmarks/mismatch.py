@@ -100,8 +100,8 @@ def _psfs(blur: str, size: int, rng: np.random.Generator) -> dict[str, NDArray]:
     return {name: np.float32(each / each.sum()) for name, each in psfs.items()}
 
 
-def cases(photographs: list[NDArray], count: int, seed: int = 0) -> Iterator[Case]:
-    rng = np.random.default_rng(seed)
+def cases(photographs: list[NDArray], count: int) -> Iterator[Case]:
+    rng = np.random.default_rng(3)
     for n in range(count):
         side = int(log_uniform(180, 500, rng))
         name = "photograph" if n % 4 else str(rng.choice(list(DRAWN)))

@@ -27,10 +27,10 @@ def energies(picture: Tensor, known: Tensor | None, psfs: Tensor, steps: int) ->
     couplings = [_FIRST_COUPLING * growth**n for n in range(steps)]
     shape = picture.shape[2:]
     frame = [fast_size(side + size) for side, size in zip(shape, psfs.shape[2:], strict=True)]
-    window = ..., *centred_window(shape, frame)
+    window = centred_window(shape, frame)
     observed = extend(picture, frame)
     seen = torch.zeros_like(observed)
-    seen[window] = 1 if known is None else known
+    seen[:, :, *window] = 1 if known is None else known
     transfer = transfer_function(psfs, frame)
     down, across = torch.fft.fftfreq(frame[0]).to(psfs), torch.fft.rfftfreq(frame[1]).to(psfs)
     laplacian = 4 * ((math.pi * down[:, None]).sin() ** 2 + (math.pi * across).sin() ** 2)
@@ -51,4 +51,4 @@ def energies(picture: Tensor, known: Tensor | None, psfs: Tensor, steps: int) ->
     rows, columns = image.roll(-1, 2).sub_(image), image.roll(-1, 3).sub_(image)
     jumps = torch.addcmul(rows * rows, columns, columns).mul_(coupling).clamp_(max=_LAM)
     misfit = to_image(spectrum * transfer, frame).sub_(observed).square_()
-    return misfit.add_(jumps).mul_(seen)[window]
+    return misfit.add_(jumps).mul_(seen)[:, :, *window]

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from pnpd_torch.blind import edges, spectrum, supports
+from pnpd_torch.blind.crispness import crispness
 from pnpd_torch.blind.regions import best_window
 from pnpd_torch.blind.spectrum import Periodogram
 from pnpd_torch.operators.convolution import pad_psf
@@ -30,7 +31,7 @@ _LEAST_TILE, _MOST_CELLS = 64, 20
 _EXPONENT_OF_COUNTS = 1.0
 # A rough PSF may be off by these factors and this angle. A picture that is best explained at the
 # doubtful scale or above gets no warning.
-_ROUGH_SCALES, _DOUBTFUL_SCALE = (0.88, 1, 1.08, 1.3), 0.75
+_ROUGH_SCALES, _DOUBTFUL_SCALE = (0.88, 1, 1.08, 1.18, 1.3, 1.45, 1.6), 0.75
 _WRONG_SCALES = (0, 0.25, 0.34, 0.42, 0.5, 0.58, 0.67)
 _ROUGH_ANGLE = 12
 # A copy must lower the spectrum's misfit by this much, and by this factor.
@@ -41,9 +42,14 @@ _SURE = 2.5
 _PATTERN = 0.7
 # With this share of the power in one direction, the blur in the others cannot be seen.
 _STRIPES = 0.85
+_ROUND = 0.15
 # The share of a PSF's power that a half turn must change, and the shares of the edges' energy
 # that it must save: at a glance, and on a closer look.
 _ASYMMETRY, _PERHAPS_FLIPPED, _FLIPPED = 0.01, 0.003, 0.015
+_SHARP = 0.45
+# The shares of pixels at the top and at the bottom of the range that show clipping. Zeros among
+# counts or in the noise of a shadow are common, and do no harm.
+_BLOWN, _CRUSHED = 1e-3, 0.5
 _EDGE_SPREAD = 5.0
 _GLANCE, _CLOSER_LOOK = (120, 3), (256, 6)  # the window's side, and the cartoon's steps
 
@@ -110,20 +116,24 @@ class _Picture(NamedTuple):
         known = samples if missing is None else fill(samples, missing)
         low, high = known.aminmax()
         known = ((known / 2 - low / 2) / (high / 2 - low / 2)).nan_to_num_(0).float()
-        clipped, unknown = known == 1, missing
-        if clipped.count_nonzero() > 1e-3 * clipped.numel():
-            unknown = clipped if missing is None else clipped | missing
+        unknown = missing
+        for level, share in ((1, _BLOWN), (0, _CRUSHED)):
+            if (clipped := known == level).count_nonzero() > share * clipped.numel():
+                unknown = clipped if unknown is None else clipped | unknown
         return cls(known.mean(1, True), None if unknown is None else unknown.any(1, True))
+
+    def part(self, side: int) -> "_Picture":
+        """The most telling window of about this side, in the most telling sample."""
+        best = int(self.grey[..., ::8, ::8].diff().abs().mean(dim=(1, 2, 3)).argmax())
+        window = slice(best, best + 1), slice(None), *best_window(self.grey[best, None], side)
+        return _Picture(self.grey[window], None if self.unknown is None else self.unknown[window])
 
 
 def _edge_savings(picture: _Picture, psf: Tensor, side: int, steps: int) -> tuple[float, float]:
     """The share of the edges' energy that a half turn of the PSF saves, and its Student's t."""
     scale = min(_EDGE_SPREAD / supports.spread(psf), 1)
-    grey, unknown = picture
-    best = int(grey[..., ::8, ::8].diff().abs().mean(dim=(1, 2, 3)).argmax())
-    grey, psf = grey[best, None], psf[None, None]
-    window = ..., *best_window(grey, round(side / scale))
-    grey, seen = grey[window], None if unknown is None else (~unknown[best, None][window]).float()
+    grey, unknown = picture.part(round(side / scale))
+    psf, seen = psf[None, None], None if unknown is None else (~unknown).float()
     size = math.ceil(scale * supports.extent(psf)) + 2 | 1
     psf = supports.zoomed(psf, scale, min(size, psf.shape[-1] + 2 | 1))
     if scale < 1:
@@ -134,6 +144,14 @@ def _edge_savings(picture: _Picture, psf: Tensor, side: int, steps: int) -> tupl
     given, turned = functional.adaptive_avg_pool2d(energy, 5).flatten(1) + 1e-12
     both = given + turned
     return float(1 - turned.sum() / given.sum()), _lead((given - turned) / (both + both.mean()))
+
+
+def _is_round(psf: Tensor) -> bool:
+    """Whether a quarter turn leaves its autocorrelation much as it is."""
+    side = len(psf)
+    power = torch.fft.rfft2(psf, (fast_size(2 * side),) * 2).abs().square()
+    lags = torch.fft.irfft2(power).roll((side, side), (0, 1))[1 : 2 * side, 1 : 2 * side]
+    return bool((lags - lags.rot90()).norm() < _ROUND * lags.norm())
 
 
 def _is_lopsided(psf: Tensor) -> bool:
@@ -222,13 +240,23 @@ def _fault(
     if periodogram is None or periodogram.share_of_one_direction() > _STRIPES:
         return None
     tick()
-    may_turn = not is_volume and not torch.allclose(psf, psf.rot90(), atol=0.01 * float(psf.max()))
-    fault = _spectral_fault(periodogram, psf, _EXPONENT_OF_COUNTS * counts, may_turn)
+    exponent = _EXPONENT_OF_COUNTS * counts
+    fault = _spectral_fault(periodogram, psf, exponent, not is_volume and not _is_round(psf))
     tick()
     if fault is None:
-        return _half_turn(picture, psf, tick) if may_turn else None
+        if is_volume or (fault := _half_turn(picture, psf, tick)) is None:
+            return None
+        # The parts of a pattern all agree, whatever they say.
+        misfit = periodogram.misfits(
+            periodogram.gains_of(psf)(torch.eye(2).to(psf)[None]), exponent
+        )
+        return fault if misfit.mean() < _PATTERN else None
     if fault.kind == "too wide":
-        return fault if fault.scale * spread > _LEAST_SPREAD else fault._replace(scale=0.0)
+        if fault.scale * spread > _LEAST_SPREAD:
+            return fault
+        # In a faint picture, the errors of JPEG can pass for detail. They leave no steep edges.
+        is_sharp = counts or crispness(picture.part(_CLOSER_LOOK[0]).grey) > _SHARP
+        return fault._replace(scale=0.0) if is_sharp else None
     return _right_way_round(picture, psf, fault) if _is_lopsided(psf) else fault
 
 

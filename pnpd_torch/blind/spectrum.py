@@ -100,8 +100,8 @@ class Periodogram(NamedTuple):
         return functional.one_hot(sector, _SECTORS).to(angle)
 
     def share_of_one_direction(self) -> float:
-        """Of the power, in the two neighbouring sectors that hold most."""
-        sums = self.power @ self._sectors()
+        """Of the power above its median, in the two neighbouring sectors that hold most."""
+        sums = (self.power - self.power.median()).relu() @ self._sectors()
         return float((sums + sums.roll(1)).max() / sums.sum())
 
     def gains_of(self, psf: Tensor) -> Callable[[Tensor], Tensor]:
