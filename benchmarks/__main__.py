@@ -15,6 +15,7 @@ NAMES = (
     "learning",
     "quality",
     "blind",
+    "mismatch",
     "robustness",
     "large",
     "photons",
