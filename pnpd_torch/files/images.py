@@ -12,17 +12,35 @@ from pnpd_torch.files.developing import developed
 from pnpd_torch.files.formats.xmp_history import with_history
 from pnpd_torch.files.picture import MAX_BYTES, Picture, check_sizes, rename_axes
 from pnpd_torch.files.selection import Selection
+from pnpd_torch.files.slices import read_stack
 
 
-def _with_axes(picture: Picture, axes: str | None, *, asks: bool) -> Picture:
+def _with_axes(picture: Picture, path: Path, axes: str | None, *, asks: bool) -> Picture:
     if axes is not None:
-        return rename_axes(picture, axes)
+        try:
+            return rename_axes(picture, axes)
+        except ValueError as error:
+            raise ValueError(f"{path}: {error}") from None
     if picture.axes_in_doubt and asks:
         raise ValueError(
-            f"it names no axes, and the last of {picture.pixels.shape} may be bands or columns; "
-            f"say which with --axes {picture.axes[:-3]}YXC or {picture.axes}"
+            f"{path}: it names no axes, and the last of {picture.pixels.shape} may be bands or "
+            f"columns; say which with --axes {picture.axes[:-3]}YXC or {picture.axes}"
         )
     return picture
+
+
+def _read(selection: Selection, max_bytes: int) -> list[Picture]:
+    kind = formats.by_content(path := selection.path)
+    if kind is None:
+        raise ValueError(f"{path} is in no format that pnpd reads; use {formats.NAMES}")
+    reader = kind.load()
+    with naming_damage(path, kind.name):
+        if kind.several:
+            pictures = reader.read(path, max_bytes, selection)
+        else:
+            selection.among([None])
+            pictures = [reader.read(path, max_bytes)]
+        return list(map(with_history, pictures))
 
 
 def read_images(
@@ -39,19 +57,9 @@ def read_images(
     Axes that are in doubt must be given, unless it `is_psf`, whose picture may settle them.
     A file that is damaged, or claims more than `max_bytes` of pixels, raises a ValueError.
     """
-    path = Path(path)
-    kind = formats.by_content(path)
-    if kind is None:
-        raise ValueError(f"{path} is in no format that pnpd reads; use {formats.NAMES}")
-    option = "--psf-variable" if is_psf else "--image"
-    reader, selection = kind.load(), Selection(path, image, several, option)
-    with naming_damage(path, kind.name):
-        if kind.several:
-            pictures = reader.read(path, max_bytes, selection)
-        else:
-            selection.among([None])
-            pictures = [reader.read(path, max_bytes)]
-        return [_with_axes(with_history(each), axes, asks=not is_psf) for each in pictures]
+    selection = Selection(Path(path), image, several, "--psf-variable" if is_psf else "--image")
+    pictures = _read(selection, max_bytes)
+    return [_with_axes(each, selection.path, axes, asks=not is_psf) for each in pictures]
 
 
 def read_image(
@@ -63,6 +71,17 @@ def read_image(
 ) -> Picture:
     """That `image`, or else the file's first picture, with a warning if it has more."""
     return read_images(path, axes=axes, image=image, several=False, max_bytes=max_bytes)[0]
+
+
+def read_slices(
+    folder: Path, *, axes: str | None = None, image: str | None = None, max_bytes: int = MAX_BYTES
+) -> Picture:
+    """The numbered pictures of a folder as one. `axes` names those of the whole stack."""
+
+    def read(path: Path) -> Picture:
+        return _read(Selection(path, image, several=False), max_bytes)[0]
+
+    return _with_axes(read_stack(folder, read, max_bytes), folder, axes, asks=True)
 
 
 def output_format(path: Path) -> formats.Format:

@@ -172,6 +172,11 @@ def is_store(path: Path) -> bool:
     return any((path / name).is_file() for name in ("zarr.json", ".zarray", ".zgroup"))
 
 
+def is_special(path: Path) -> bool:
+    """Whether it is a pipe, a socket or a device, to open which may wait for ever."""
+    return path.exists() and not (path.is_file() or path.is_dir())
+
+
 def is_named_ome(path: Path) -> bool:
     return ".ome." in path.name.lower()
 
@@ -188,6 +193,8 @@ def by_content(path: Path) -> Format | None:
     """Names lie, so the first bytes decide. A damaged file falls back on its name."""
     if is_store(path):
         return ZARR
+    if is_special(path):
+        raise ValueError(f"{path} is a device or a pipe; save the picture as an ordinary file")
     with path.open("rb") as file:
         start = file.read(_START)
         if not start:
