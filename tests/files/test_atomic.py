@@ -46,3 +46,13 @@ def test_folders_pipes_and_missing_folders_are_refused_even_by_force(tmp_path):
     for name, cause in [(".", "is a folder"), ("pipe", "a pipe"), ("no/a.txt", "no folder")]:
         with pytest.raises(OSError, match=cause):
             check_writable(tmp_path / name, force=True)
+
+
+def test_a_failure_that_shows_only_when_the_disk_is_asked_leaves_the_old_file(
+    tmp_path, monkeypatch
+):
+    (path := tmp_path / "a.txt").write_text("old")
+    monkeypatch.setattr(os, "fsync", lambda descriptor: fill_the_disk())
+    with pytest.raises(OSError, match="No space"):
+        write(path, force=True)
+    assert (list(tmp_path.iterdir()), path.read_text()) == ([path], "old")
