@@ -56,7 +56,8 @@ def _names_in_folder(paths: Sequence[Path]) -> list[str]:
 def _pictures_in(folder: Path, psf: Path | None) -> list[Path]:
     entries = [path for path in sorted(folder.iterdir()) if not path.name.startswith(".")]
     entries = [path for path in entries if psf is None or _identity(path) != _identity(psf)]
-    pictures = [path for path in entries if _format(path) and not _is_folder(path)]
+    readable = (path for path in entries if not (_is_folder(path) or formats.is_special(path)))
+    pictures = list(filter(_format, readable))
     if not pictures:
         raise ValueError(f"the folder {folder} holds no picture ({formats.NAMES})")
     if others := sorted({path.name for path in entries} - {path.name for path in pictures}):
