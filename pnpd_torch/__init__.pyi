@@ -27,7 +27,8 @@ from .regularizers.sparsity import L1 as L1
 from .regularizers.sparsity import WaveletL1 as WaveletL1
 from .regularizers.tv import TV as TV
 from .restore.api import deblur as deblur
-from .restore.blind import estimate_psf as estimate_psf
+from .restore.api import prepare as prepare
+from .restore.estimating import estimate_psf as estimate_psf
 from .schedules import BootstrapSchedule as BootstrapSchedule
 from .schedules import DecreasingSchedule as DecreasingSchedule
 from .schedules import IncreasingSchedule as IncreasingSchedule

@@ -7,8 +7,7 @@ from torch import nn
 
 import pnpd_torch as p
 from pnpd_torch.learning import BlurAndNoise, DeblurModule, DeepinvSolver
-from pnpd_torch.restore.choosing.choice import choose
-from pnpd_torch.restore.choosing.request import Request
+from pnpd_torch.restore.devices import on_device
 from tests.promises import cases
 
 
@@ -126,8 +125,7 @@ def test_a_shipped_model_prints_and_runs(name, options):
 
 def test_deblur_takes_a_copy_of_a_solver_to_its_picture():
     model = p.PNPD(1, regularizer=p.FilterBank(3, 3), learnable=True)
-    plan = choose(Request(model=model), OBSERVED, None, PSF[None, None], 1.0)
-    assert all(each.is_meta for each in plan.solver.parameters())
+    assert all(each.is_meta for each in on_device(model, OBSERVED.device).parameters())
     assert all(each.is_cpu for each in model.parameters())
 
 

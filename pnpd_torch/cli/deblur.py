@@ -27,7 +27,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "(default: all)",
     )
     add("--force", action="store_true", help="replace existing outputs (never an input)")
-    add("--compare", type=Path, metavar="FILE", help="also write a before-and-after figure")
+    add("--compare", type=Path, metavar="FILE", help="also draw before, after and the misfit")
+    add(
+        "--misfit",
+        type=Path,
+        metavar="FILE",
+        help="also write the data less the blurred result, in units of the noise (TIFF, FITS, NPY)",
+    )
+    add("--report", type=Path, metavar="FILE", help="also write the choices and warnings as JSON")
     add("-q", "--quiet", action="store_true", help="print only warnings and errors")
     _add_result_options(parser.add_argument_group("the result"))
     _add_detector_options(parser.add_argument_group("counted photons (default: estimated)"))
@@ -61,7 +68,19 @@ def _add_result_options(group: argparse._ArgumentGroup) -> None:
         help="where the sensor clips, in the picture's own units: WHITE, BLACK,WHITE or off "
         "(default: auto, found in the picture)",
     )
-    add("--missing", choices=("nan",), help="treat blank pixels as not observed, and fill them in")
+    add(
+        "--missing",
+        type=values.missing,
+        metavar="nan|VALUE|MASK",
+        help="fill in the blank pixels, and with them those that have this value or that are not "
+        "zero in this file",
+    )
+    add(
+        "--series",
+        choices=("auto", "off"),
+        help="whether frames in time and planes in depth share one method and one noise law "
+        "(default: auto, they do)",
+    )
     add(
         "--boundary",
         choices=("open", "periodic"),
@@ -114,6 +133,7 @@ def _add_size_options(group: argparse._ArgumentGroup) -> None:
         help="the size of a voxel for a 3D PSF, and in micrometres for a microscope's "
         "(default: from the file)",
     )
+    add("--device", metavar="cpu|cuda|mps|auto", help="where the tiles are restored (default: cpu)")
     add("--memory", type=values.size, metavar="SIZE", help="work in tiles past this, such as 2GiB")
     add(
         "--max-size",

@@ -7,12 +7,14 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 from PIL import Image, ImageDraw, ImageFont
+from scipy import ndimage
 
 from pnpd_torch.files import formats
 from pnpd_torch.files.images import check_output, write_image
 from pnpd_torch.files.picture import Picture
 
 _NARROWEST, _LONGEST = 256, 1600  # sides of a panel
+_FULL_MISFIT = 3  # in units of the noise, at which its colour is full
 
 
 def check_figure(path: Path, *, force: bool) -> None:
@@ -57,21 +59,38 @@ def _psf_panel(psf: NDArray, side: int) -> Image.Image:
     return Image.fromarray(levels).resize((side, side), Image.Resampling.NEAREST)
 
 
+def _misfit_panel(misfit: NDArray) -> Image.Image:
+    """White where the result fits, red where the data is brighter, and blue where it is darker.
+
+    Noise cancels in the mean over a few pixels, and a fault does not.
+    """
+    plane = np.nan_to_num(misfit if misfit.ndim == 2 else misfit.mean(axis=2))
+    plane = ndimage.uniform_filter(plane, max(max(plane.shape) // _LONGEST, 3))
+    red, blue = (np.clip(sign * plane / _FULL_MISFIT, 0, 1) for sign in (1, -1))
+    return _panel(np.dstack([1 - blue, 1 - 0.8 * (red + blue), 1 - red]), 0, 1)
+
+
 def write_figure(
     pictures: Mapping[str, Picture],
     path: Path,
     *,
     force: bool,
+    misfit: Picture | None = None,
     psf: tuple[str, NDArray] | None = None,
 ) -> None:
     """Draw pictures of one shape under their titles, all on the intensity scale of the last.
 
-    A `psf` comes after them, under its own title.
+    The map of the `misfit` comes after them, and then a `psf` under its own title.
     """
     planes = [_middle_plane(picture) for picture in pictures.values()]
     scale = _display_range(planes[-1])
     titles, panels = list(pictures), [_panel(plane, *scale) for plane in planes]
     width, height = max(panels[0].width, _NARROWEST), panels[0].height
+    if misfit is not None:
+        plane = _middle_plane(misfit)
+        seen = plane[np.isfinite(plane)].astype(np.float64)
+        titles.append(f"Misfit: {math.sqrt(seen @ seen / max(seen.size, 1)):.2f} times the noise")
+        panels.append(_misfit_panel(plane))
     if psf is not None:
         titles.append(f"PSF: {psf[0]}")
         panels.append(_psf_panel(psf[1], min(width, height)))

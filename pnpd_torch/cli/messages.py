@@ -29,7 +29,7 @@ _REMEDIES = (
 )
 _OPTIONS = (
     "prior|strength|noise|lam|nu|iterations|method|model|boundary|spacing|missing|memory"
-    "|clipping|linear|gain|offset|read_noise"
+    "|clipping|linear|gain|offset|read_noise|device"
 )
 _SPELLINGS = (
     (r", or pass missing=~.*", ""),
@@ -99,9 +99,15 @@ def in_flags(message: str) -> str:
 
 
 @contextmanager
-def warnings_in_flags() -> Iterator[None]:
+def warnings_in_flags(said: list[str], about: str = "") -> Iterator[None]:
+    """Show each warning after what it is `about`, and add it to those that were `said`."""
+
+    def show(message: object, *_: object, **__: object) -> None:
+        said.append(in_flags(str(message)))
+        say(f"warning: {about}{said[-1]}")
+
     with warnings.catch_warnings():
-        warnings.showwarning = lambda text, *_, **__: say(f"warning: {in_flags(str(text))}")
+        warnings.showwarning = show
         yield
 
 

@@ -30,6 +30,7 @@ def progress_bar(
         def show(done: int, total: int) -> None:
             if done == 1:
                 bar.reset(total)
+            bar.total = total  # a forecast, which may change
             bar.update(done - bar.n)
 
         yield show

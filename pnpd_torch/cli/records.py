@@ -6,7 +6,7 @@ from pathlib import Path
 
 from pnpd_torch.files.picture import PROGRAM
 
-_NO_SETTINGS = {"output", "force", "quiet", "compare", "max_size", "scheduler"}
+_NO_SETTINGS = {"output", "force", "quiet", "compare", "max_size", "scheduler", "report", "misfit"}
 _POSITIONAL = {"inputs", "source"}
 
 
@@ -17,17 +17,26 @@ def _spelled(value: object) -> str:
     return value.name if isinstance(value, Path) else str(value)
 
 
+def spelled_options(arguments: argparse.Namespace) -> list[str]:
+    """Those that shape the result."""
+    return [
+        f"--{name.replace('_', '-')}" + f" {_spelled(value)}" * (value is not True)
+        for name, value in vars(arguments).items()
+        if name not in _NO_SETTINGS | _POSITIONAL and value is not None and value is not False
+    ]
+
+
 def record_of(
     command: str, source: object, arguments: argparse.Namespace, notes: Iterable[str]
 ) -> str:
-    """The version, the options that shape the result, and what the command reported."""
+    """The version, the options, and what the command reported."""
     from importlib.metadata import version
 
-    words = [f"{PROGRAM} {version(PROGRAM)}:", command, _spelled(source)]
-    for name, value in vars(arguments).items():
-        if name not in _NO_SETTINGS | _POSITIONAL and value is not None and value is not False:
-            words.append(
-                f"--{name.replace('_', '-')}" + f" {_spelled(value)}" * (value is not True)
-            )
+    words = [
+        f"{PROGRAM} {version(PROGRAM)}:",
+        command,
+        _spelled(source),
+        *spelled_options(arguments),
+    ]
     text = "; ".join([" ".join(words), *notes]).replace("µ", "u")
     return text.encode("unicode_escape").decode()  # FITS and TIFF hold only printable ASCII

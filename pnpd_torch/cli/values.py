@@ -2,6 +2,7 @@
 
 import math
 from argparse import ArgumentTypeError
+from pathlib import Path
 
 
 def number(text: str) -> float:
@@ -51,8 +52,19 @@ def levels(text: str) -> str | tuple[float, float]:
     return black, white
 
 
+def missing(text: str) -> str | float | Path:
+    """ "nan", a value, or the file of a mask."""
+    if text.lower() == "nan":
+        return "nan"
+    if math.isfinite(number(text)):
+        return float(text)
+    if not (text and Path(text).exists()):
+        raise ArgumentTypeError(f"there is no file {text!r}; give nan, a value, or a mask's file")
+    return Path(text)
+
+
 def size(text: str) -> int:
-    from pnpd_torch.restore.tiling.memory import parse_memory
+    from pnpd_torch.restore.memory import parse_memory
 
     try:
         return parse_memory(text)

@@ -1,6 +1,5 @@
-"""What the commands do for a picture that comes without a PSF."""
+"""Estimating the PSFs of a picture with named axes."""
 
-import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -79,12 +78,3 @@ def psfs_of_channels(picture: Picture, size: Size, report: Callable[[str], None]
         psfs.append(estimated_psf(picture, plane | {channel: index}, size, lines.append))
         report(f"channel {index}: {lines[0]}")
     return in_channels(psfs, Sampling())
-
-
-def shown_psf(picture: Picture) -> tuple[str, NDArray]:
-    """The title and the PSF for a figure. Estimating is deterministic, so it is `deblur`'s own."""
-    lines: list[str] = []
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # `deblur` has said it
-        psf = estimated_psf(picture, middle_plane(picture), report=lines.append)
-    return lines[0].partition(",")[0], psf

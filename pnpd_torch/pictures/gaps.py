@@ -1,5 +1,6 @@
 """Pixels that hold no observation: blank ones, and those that are masked or transparent."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,28 @@ def blanks(picture: Picture) -> Any:
         return blank
     with np.errstate(over="ignore"):  # the value may lie outside the pixels' type
         return blank | (picture.pixels == picture.no_data)
+
+
+def marked(picture: Picture, marks: float | Picture) -> Any:
+    """True at the blank pixels, and at those with a value or where a mask's picture is not zero."""
+    shape = picture.pixels.shape
+    if not isinstance(marks, Picture):
+        return blanks(picture) | blanks(replace(picture, no_data=marks))
+    mask, names = np.asarray(marks.pixels) != 0, marks.axes
+    if mask.shape != shape:
+        if marks.colour is not None and marks.channel_axis is not None:  # as an editor saves it
+            mask = mask.any(marks.channel_axis)
+            names = names[: marks.channel_axis] + names[marks.channel_axis + 1 :]
+        names = names.replace("Q", next((each for each in "QZT" if each in picture.axes), "Q"))
+        if [(n, size) for n, size in zip(picture.axes, shape, strict=True) if n in names] != list(
+            zip(names, mask.shape, strict=True)
+        ):
+            raise ValueError(
+                f"the mask of --missing has shape {marks.pixels.shape}; give it the picture's, "
+                f"{shape}, or that of one plane"
+            )
+        mask = mask[tuple(slice(None) if name in names else None for name in picture.axes)]
+    return blanks(picture) | mask
 
 
 def check_blanks(picture: Picture) -> None:

@@ -27,6 +27,12 @@ def as_floats(picture: Picture) -> Picture:
     return replace(picture, pixels=blank, widened_from=None, photo_bits=None)
 
 
+def as_map(picture: Picture, values: Any, record: str | None) -> Picture:
+    """Figures for each pixel of a picture, with its axes and its geometry."""
+    geometry = {name: getattr(picture, name) for name in ("name", "spacing", "unit", "time_step")}
+    return Picture(values, picture.axes, picture.colour, record=record, unrounded=True, **geometry)
+
+
 def _is_photograph(picture: Picture) -> bool:
     """To be looked at rather than measured, as far as its file tells."""
     is_for_numbers = picture.metadata.keys() & {"npy", "fits", "zarr", "mrc"}

@@ -1,158 +1,144 @@
-"""From a picture and a PSF with named axes to calls of `deblur`."""
+"""From a picture and a PSF with named axes to jobs, and from their results back to a picture."""
 
 import warnings
-from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-import pnpd_torch
-from pnpd_torch.files.picture import Picture, white_level
-from pnpd_torch.files.psfs.reading import MOST_CHANNELS, Psf
+from pnpd_torch.files.picture import Picture
+from pnpd_torch.files.psfs.reading import Psf
+from pnpd_torch.masks import either
 from pnpd_torch.pictures import gaps
-from pnpd_torch.pictures.precision import float_dtype
+from pnpd_torch.restore.choice import Choice
 from pnpd_torch.restore.errors import NothingObservedError
-
-
-def _has_no_focus(planes: NDArray) -> bool:
-    """Whether its outer planes are about as bright as any, as no volume's are."""
-    peaks = planes.max(axis=(1, 2))
-    return bool(min(peaks[0], peaks[-1]) > peaks.max() / 3 or max(peaks[[0, -1]]) == peaks.max())
-
-
-def _name_planes(picture: Picture, psf: Psf) -> str:
-    """The axes of a PSF whose file does not say what its planes are."""
-    axes, shape, planes = picture.axes, picture.pixels.shape, len(psf.values)
-    fits_channels = picture.channel_axis is not None and shape[picture.channel_axis] == planes
-    fits_stack = "Q" in axes and shape[axes.rindex("Q")] == planes
-    has_depth = "Z" in axes or ("Q" in axes and not picture.flat_stack)
-    may_be_bands = fits_stack and (planes <= MOST_CHANNELS or _has_no_focus(psf.values))
-    if has_depth and (fits_channels or may_be_bands):
-        raise ValueError(
-            f"the PSF's {planes} planes may be a volume or one for each channel; "
-            "say which with --psf-axes ZYX or CYX"
-        )
-    return "CYX" if fits_channels or (fits_stack and not has_depth) else "ZYX"
-
-
-def name_depth(picture: Picture, psf: Psf) -> tuple[Picture, Psf]:
-    """Settle from both files what an unnamed axis is: the depth, or one PSF for each channel."""
-    axes, shape, is_said = picture.axes, picture.pixels.shape, "Z" in psf.axes
-    if psf.axes == "QYX":
-        psf = replace(psf, axes=_name_planes(picture, psf))
-    for name, what in (("Z", "is a volume"), ("C", "has channels")):
-        if name in psf.axes and name not in axes:
-            if axes.count("Q") != 1 or (name == "Z" and picture.flat_stack and not is_said):
-                raise ValueError(
-                    f"the PSF {what} (shape {psf.values.shape}), but the picture's axes {axes} "
-                    f"have no {name}; give one 2D PSF, or name the axes with --axes and --psf-axes"
-                )
-            axes = axes.replace("Q", name)
-    picture = replace(picture, axes=axes)
-    if "C" in psf.axes and len(psf.values) != shape[picture.channel_axis]:
-        raise ValueError(
-            f"the PSF has {len(psf.values)} channels and the picture "
-            f"{shape[picture.channel_axis]}; give one PSF, or one for each channel, or name "
-            "its axes with --psf-axes"
-        )
-    return picture, psf
-
+from pnpd_torch.restore.job import Job, Result
+from pnpd_torch.restore.opening import open_job
 
 _SPACED = ("auto", "tv", "hessian")
+_AXIS_NAMES = {"C": "channel", "Q": "stack"}
 
 
-def _is_mask(missing: object) -> bool:
-    return not isinstance(missing, str | None)
+class _Axes(NamedTuple):
+    """A picture's axes by number, in the order in which the jobs take them."""
+
+    apart: list[int]
+    """Each index along these has a job of its own: two stains need not share edges or noise."""
+    colours: list[int]
+    stack: list[int]
+    spatial: list[int]
+    series: bool
+
+    @classmethod
+    def of(cls, picture: Picture, spatial: str, series: bool) -> "_Axes":
+        """With `series`, frames in time and the planes of a stack share one choice."""
+        names, channel = picture.axes, picture.channel_axis
+        colours = [channel] if picture.colour is not None and channel is not None else []
+        others = [n for n, name in enumerate(names) if name not in spatial and n not in colours]
+        series = series and any(names[n] in "TZ" and picture.pixels.shape[n] > 1 for n in others)
+        apart = [n for n in others if n == channel or (series and names[n] not in "TZ")]
+        stack = [n for n in others if n not in apart]
+        return cls(apart, colours, stack, [names.index(name) for name in spatial], series)
+
+    @property
+    def order(self) -> list[int]:
+        return [*self.apart, *self.colours, *self.stack, *self.spatial]
 
 
-def _by_channel(pixels: Any, psf: Psf | None, report: Callable[[str], None], **options: Any) -> Any:
-    """Restore the channels along the first axis apart: two stains need not share their edges."""
-    missing = options.pop("missing", None)
+@dataclass(frozen=True)
+class PictureJob:
+    """`prepare` for a picture with named axes."""
 
-    def report_channel(index: int, line: str) -> None:
-        report(f"channel {index}: {line}")
+    picture: Picture
+    axes: _Axes
+    jobs: dict[tuple[int, ...], Job]
+    kept: Any
+    """True where a pixel is to come back as it is, or None."""
 
-    return np.stack(
-        [
-            pnpd_torch.deblur(
-                pixels[index],
-                None if psf is None else psf.channels[index if "C" in psf.axes else 0],
-                missing=missing[index] if _is_mask(missing) else missing,
-                report=partial(report_channel, index),
-                **options,
+    def choices(self) -> Iterator[tuple[dict[int, int], Choice]]:
+        """Each with its picture's index along the axes other than the PSF's and the colours."""
+        stack = [self.picture.pixels.shape[axis] for axis in self.axes.stack]
+        for outer, job in self.jobs.items():
+            for inner, choice in zip(np.ndindex(*stack), job.choices, strict=True):
+                yield (
+                    dict(zip(self.axes.apart + self.axes.stack, outer + inner, strict=True)),
+                    choice,
+                )
+
+    def lines(self) -> Iterator[str]:
+        """What was chosen, for each job."""
+        names = [_AXIS_NAMES[self.picture.axes[axis]] for axis in self.axes.apart]
+        for index, job in self.jobs.items():
+            job.choices  # noqa: B018 (Dask computes them now, and not again with the result)
+            yield (
+                "".join(f"{name} {n}: " for name, n in zip(names, index, strict=True))
+                + job.describe()
             )
-            for index in range(len(pixels))
-        ]
-    )
+
+    def run(self, strength: float | None = None, misfit: bool = False) -> Result:
+        """With the picture's own axes; in floats if it is `unrounded`."""
+        results = [job.run(strength=strength, misfit=misfit) for job in self.jobs.values()]
+        pixels = gaps.avoid_no_data(self._joined([r.image for r in results]), self.picture.no_data)
+        if self.kept is not None:
+            pixels = np.where(self.kept, self.picture.pixels, pixels)
+        return Result(pixels, self._joined([r.misfit_map for r in results]) if misfit else None)
+
+    def _joined(self, parts: list[Any]) -> Any:
+        shape = [self.picture.pixels.shape[axis] for axis in self.axes.order]
+        whole = parts[0] if len(parts) == 1 else np.stack(parts)
+        return whole.reshape(shape).transpose(np.argsort(self.axes.order).tolist())
 
 
-def _deblur(pixels: Any, picture: Picture, psf: Psf | None, **options: Any) -> Any:
-    spatial, channel = psf.spatial_axes if psf else "YX", picture.channel_axis
-    last = [picture.axes.index(name) for name in spatial]
-    first = [] if channel is None else [channel]
-    order = first + [axis for axis in range(pixels.ndim) if axis not in first + last] + last
-    pixels = pixels.transpose(order)
-    if _is_mask(options.get("missing")):
-        options["missing"] = options["missing"].transpose(order)
-    spaced = options.get("model") is None and options.get("prior", "tv") in _SPACED
-    if spaced and "Z" in spatial and all(picture.spacing.get(name) for name in spatial):
-        options.setdefault("spacing", [picture.spacing[name] for name in spatial])
-    if channel is None:
-        restored = pnpd_torch.deblur(pixels, None if psf is None else psf.values, **options)
-    elif picture.colour is None:
-        restored = _by_channel(pixels, psf, **options)
-    else:
-        kernel = None if psf is None else psf.values[None] if "C" in psf.axes else psf.values
-        restored = pnpd_torch.deblur(pixels, kernel, channel_axis=0, **options)
-    return restored.transpose(np.argsort(order).tolist())
+def _jobs(
+    picture: Picture, psf: Psf | None, axes: _Axes, missing: Any, options: dict[str, Any]
+) -> dict[tuple[int, ...], Job]:
+    pixels, jobs = picture.pixels.transpose(axes.order), {}
+    is_mask = not isinstance(missing, str | None)
+    missing = missing.transpose(axes.order) if is_mask else missing
+    for index in np.ndindex(pixels.shape[: len(axes.apart)]):
+        kernel = None if psf is None else psf.values
+        if psf is not None and "C" in psf.axes:
+            channel = dict(zip(axes.apart, index, strict=True)).get(picture.channel_axis or 0)
+            kernel = psf.values[None if axes.colours else channel]
+        own, channel_axis = missing[index] if is_mask else missing, 0 if axes.colours else None
+        jobs[index] = open_job(pixels[index], kernel, channel_axis, missing=own, **options)
+    return jobs
 
 
-def _deblur_to_floats(pixels: Any, picture: Picture, psf: Psf | None, **options: Any) -> Any:
-    # A given λ, a given solver and sRGB's curve take the largest integer as 1, and must go on so.
-    solver = isinstance(options.get("model"), pnpd_torch.Solver)
-    white = white_level(pixels.dtype) if solver or options["linear"] or "lam" in options else 1
-    floats = pixels.astype(float_dtype(pixels.dtype))
-    floats /= white
-    if "noise" in options:
-        options["noise"] /= white
-    if isinstance(options.get("clipping"), tuple):
-        options["clipping"] = (np.array(options["clipping"], floats.dtype) / white).tolist()
-    floats = _deblur(floats, picture, psf, **options)
-    floats *= white
-    return floats
-
-
-def restore(picture: Picture, psf: Psf | None, linear: bool, **options: Any) -> Picture:
-    """The restored picture, in floats if it is `unrounded`. `options` are those of `deblur`."""
-    widens = picture.unrounded and picture.pixels.dtype != float_dtype(picture.pixels.dtype)
-    if linear and picture.colour == "cmyk":
+def prepare_picture(
+    picture: Picture,
+    psf: Psf | None,
+    *,
+    missing: Any = None,
+    series: bool = True,
+    **options: Any,
+) -> PictureJob:
+    """`options` are those of `deblur`. `missing` is "nan" for the blank pixels, or a mask."""
+    spatial = psf.spatial_axes if psf else "YX"
+    axes = _Axes.of(picture, spatial, series)
+    if options.get("linear") and picture.colour == "cmyk":
         raise ValueError("--linear is for sRGB and grey, and this is CMYK; leave it out")
     if picture.sensor is not None:  # its light is linear already
-        options, linear = {"clipping": (-np.inf, picture.sensor.white)} | options, False
-    run = partial(
-        _deblur_to_floats if widens else _deblur, picture.pixels, picture, psf, linear=linear
-    )
-    hidden = gaps.transparent(picture, psf.spatial_axes if psf else "YX")
-    if "missing" in options and (hidden is not None or picture.no_data is not None):
-        options["missing"] = gaps.blanks(picture)
+        options = {"clipping": (-np.inf, picture.sensor.white)} | options | {"linear": False}
+    spaced = options.get("model") is None and options.get("prior", "auto") in _SPACED
+    if spaced and "Z" in spatial and all(picture.spacing.get(name) for name in spatial):
+        options.setdefault("spacing", [picture.spacing[name] for name in spatial])
+    options |= {"series": axes.series, "floats": picture.unrounded}
+
+    hidden = gaps.transparent(picture, spatial)
+    if isinstance(missing, str) and (hidden is not None or picture.no_data is not None):
+        missing = gaps.blanks(picture)
     if hidden is None:
-        pixels = gaps.avoid_no_data(run(**options), picture.no_data)
-    else:
-        try:
-            pixels = run(**options | {"missing": hidden | options.get("missing", False)})
-        except NothingObservedError:
-            warnings.warn(
-                "too little of the picture is visible to leave its transparent pixels out, so "
-                "their colour may ring into the rest; crop it to what is visible",
-                stacklevel=2,
-            )
-            pixels = run(**options)
-        pixels = gaps.avoid_no_data(pixels, picture.no_data)
-        is_filled = "missing" in options and picture.mask is not None
-        pixels = np.where(
-            hidden & ~gaps.blanks(picture) if is_filled else hidden, picture.pixels, pixels
+        return PictureJob(picture, axes, _jobs(picture, psf, axes, missing, options), None)
+    try:
+        jobs = _jobs(picture, psf, axes, either(hidden, missing), options)
+    except NothingObservedError:
+        warnings.warn(
+            "too little of the picture is visible to leave its transparent pixels out, so "
+            "their colour may ring into the rest; crop it to what is visible",
+            stacklevel=2,
         )
-    return replace(picture, pixels=pixels)
+        jobs = _jobs(picture, psf, axes, missing, options)
+    is_filled = missing is not None and picture.mask is not None
+    return PictureJob(picture, axes, jobs, hidden & ~missing if is_filled else hidden)

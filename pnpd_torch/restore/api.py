@@ -1,29 +1,20 @@
-"""`deblur`: one call, with nothing to tune."""
+"""`deblur`, one call with nothing to tune, and `prepare`, its first half."""
 
-import math
+import inspect
 from collections.abc import Callable, Sequence
-from dataclasses import replace
-from functools import partial
-from typing import Any
+from typing import Any, ParamSpec
 
+import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from pnpd_torch.masks import either, split_mask
-from pnpd_torch.priors.photons.calibration import Detector
 from pnpd_torch.priors.shipped import Shipped
-from pnpd_torch.restore.arrays import Array, check_array, is_lazy
-from pnpd_torch.restore.blind import NO_VOLUMES, BlindJob, restore_blind
-from pnpd_torch.restore.choosing.job import Job
-from pnpd_torch.restore.choosing.request import Levels, Request
-from pnpd_torch.restore.layout import Layout, find_layout
-from pnpd_torch.restore.missing import check_mask
-from pnpd_torch.restore.psf import fit_psf, prepare_psf
-from pnpd_torch.restore.survey import field_windows
-from pnpd_torch.restore.tiling.eager import restore_now
-from pnpd_torch.restore.tiling.memory import parse_memory
-from pnpd_torch.restore.tiling.tiles import Tiling, cut
+from pnpd_torch.restore.job import Job
+from pnpd_torch.restore.opening import open_job
+from pnpd_torch.restore.request import Levels
 from pnpd_torch.solvers.solver import Solver
+
+_Arguments = ParamSpec("_Arguments")
 
 
 def deblur(
@@ -47,7 +38,9 @@ def deblur(
     missing: str | ArrayLike | Tensor | None = None,
     linear: bool = False,
     clipping: Levels | str = "auto",
+    series: bool = False,
     memory: float | str | None = None,
+    device: str | torch.device | None = None,
     progress: Callable[[int, int], object] | None = None,
     report: Callable[[str], object] | None = None,
 ) -> Any:
@@ -92,10 +85,16 @@ def deblur(
         clipping: the sensor's white level, or (black, white), in the units of `image`; None turns
             it off. A pixel at a level says only that the light reached it. "auto" finds the
             levels for a prior, and is off for the paper's solvers and a given one.
+        series: the pictures of the stack are frames of one film or planes of one specimen. They
+            get one method and one noise law, from samples of them all.
         memory: the working memory, besides `image` and the result, past which the work goes in
             tiles: bytes, or text such as "2GiB". The default is 512 MiB, and 2.5 GiB for a volume,
             or more if a large PSF or a periodic boundary needs it. With Dask it is for each task.
-        progress: called with the iterations done and their total, after each one. Not with Dask.
+        device: "cpu", "cuda", "cuda:1", "mps" or "auto". Each tile is sent there and back, and fits
+            its memory. The default is where `image` lies. Measuring stays on the CPU.
+        progress: called with the steps done and their total, after each step of estimating,
+            warming up and restoring. The total is a forecast, which the last call meets. To
+            cancel, raise an exception in it. Not with Dask.
         report: called once, with a line that says what was chosen.
 
     Raises:
@@ -107,67 +106,34 @@ def deblur(
         >>> deblur(astronaut(), gaussian_psf(1.0), channel_axis=-1).shape
         (512, 512, 3)
     """
-    image, hidden = split_mask(image)
-    array = check_array("image", image)
-    kernel = prepare_psf([[1]] if psf is None else psf)
-    layout = find_layout(array.shape, kernel.shape, channel_axis)
-    kernel = fit_psf(kernel, layout.spatial, boundary == "periodic", array.ndim > 2)
-    request = Request(
-        prior,
-        strength,
-        noise,
-        lam,
-        nu,
-        iterations,
-        method,
-        model,
-        boundary,
-        spacing,
-        clipping,
-        linear,
-        Detector(gain, offset, read_noise),
-    )
-    if request.spacing is not None and len(request.spacing) != len(layout.spatial):
-        if psf is None and len(request.spacing) == 3:
-            raise ValueError(f"spacing has 3 values, and no psf is given: {NO_VOLUMES}")
-        raise ValueError(
-            f"spacing has {len(request.spacing)} values, but psf has {len(layout.spatial)} axes; "
-            "give one for each"
-        )
-    for name, function in (("progress", progress), ("report", report)):
-        if function is not None and not callable(function):
-            raise TypeError(f"{name} must be a function such as print, not {function!r}")
-    mask = either(check_mask(missing, array, layout), hidden)
-    job = Job(request, kernel, nan_is_missing=isinstance(missing, str))
-    budget, samples = None if memory is None else parse_memory(memory), None
-    if psf is None:
-        if not is_lazy(array):
-            fitted = partial(_fitted, image=array, layout=layout, memory=budget)
-            return restore_blind(job, array, mask, layout, fitted, progress, report)
-        job, samples = BlindJob.like(job, layout.spatial), field_windows(layout.spatial)
-    job, tiling = _fitted(job, array, layout, budget)
-    if not is_lazy(array):
-        return restore_now(job, array, mask, layout, tiling, progress, report)
-
-    from pnpd_torch.restore.tiling.lazy import restore_later
-
-    if progress is not None:
-        raise ValueError(
-            "progress cannot follow a Dask array, which is computed later; leave it out, and use "
-            "dask.diagnostics.ProgressBar or distributed.progress"
-        )
-    if report is not None:
-        tasks = math.prod(layout.stack) * math.prod(map(len, tiling))
-        report(f"{tasks} tile{'s' * (tasks > 1)}; the parameters are chosen as Dask computes them")
-    return restore_later(job, array, mask, layout, tiling, samples)
+    return prepare(**locals()).run().image
 
 
-def _fitted(job: Job, image: Array, layout: Layout, memory: int | None) -> tuple[Job, Tiling]:
-    """The job with its tiles. "auto" makes do with TV where the network would not fit `memory`."""
-    request, size = job.request, job.bytes_per_pixel(image, layout.channels)
-    try:
-        return job, cut(layout.spatial, job.psf, size, memory, request.boundary == "periodic")
-    except ValueError:
-        if request.prior != "auto":
-            raise
-    return _fitted(replace(job, request=replace(request, prior="tv")), image, layout, memory)
+def _with_arguments_of(
+    function: Callable[_Arguments, object],
+) -> Callable[[Callable[..., Job]], Callable[_Arguments, Job]]:
+    def decorate(other: Callable[..., Job]) -> Callable[_Arguments, Job]:
+        vars(other)["__signature__"] = inspect.signature(function).replace(return_annotation=Job)
+        return other
+
+    return decorate
+
+
+@_with_arguments_of(deblur)
+def prepare(*arguments: Any, **options: Any) -> Job:
+    """Measure and decide as `deblur` does, with the same arguments, and restore nothing yet.
+
+    The job's `choices` say what was decided for each picture and why, and its `run` restores the
+    image or a region of it.
+
+    Example:
+        >>> import numpy as np
+        >>> from skimage.data import camera
+        >>> from pnpd_torch import gaussian_psf, prepare
+        >>> job = prepare(camera(), gaussian_psf(1.0))
+        >>> job.choices[0].prior
+        'deep'
+        >>> job.run(region=np.s_[:64, :96], strength=2).image.shape
+        (64, 96)
+    """
+    return open_job(**inspect.signature(deblur).bind(*arguments, **options).arguments)

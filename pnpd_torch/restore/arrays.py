@@ -1,6 +1,7 @@
 """From the user's arrays to floating-point tensors, and back to their kind and dtype."""
 
 import sys
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -51,10 +52,25 @@ def to_numpy(array: Array) -> NDArray:
     return (array.double() if array.is_floating_point() else array).numpy(force=True)
 
 
-def empty_like(array: Array) -> Array:
-    if isinstance(array, Tensor):
-        return torch.empty_like(array)
-    return np.empty(array.shape, array.dtype)
+def empty_like(array: Array, shape: Sequence[int], dtype: torch.dtype | None = None) -> Array:
+    """Of the array's kind, and of its dtype unless one of floats is given."""
+    if not isinstance(array, Tensor):
+        return np.empty(shape, array.dtype if dtype is None else f"f{dtype.itemsize}")
+    if tuple(shape) == array.shape:  # in its order in memory
+        return torch.empty_like(array, dtype=dtype)
+    return array.new_empty(tuple(shape), dtype=dtype)
+
+
+def copy_where(source: Array, target: Array, where: Tensor | None) -> None:
+    """Copy pixels bit for bit; all of them if `where` is None."""
+    if where is None:
+        target[...] = source
+    elif isinstance(target, Tensor):
+        # torch 2.9 has no `where` for unsigned integers of over 8 bits.
+        bits = getattr(torch, f"int{8 * target.itemsize}")
+        target.view(bits).copy_(source.to(target.dtype).view(bits).where(where, target.view(bits)))
+    else:
+        np.copyto(target, source, "unsafe", where.numpy())
 
 
 def is_float(array: Array) -> bool:

@@ -1,24 +1,25 @@
-"""Keeping the input where an estimated PSF does not explain it."""
+"""Keeping the input where an estimated PSF does not explain it.
+
+Streaks of highlights and things that moved ring, with light below black. Without that light the
+result, blurred again, is far from the input there.
+"""
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 from torch.nn import functional
 
 from pnpd_torch.blind import maps
 from pnpd_torch.operators.convolution import convolve
 from pnpd_torch.operators.frame import centred_window, extend, open_frame
-from pnpd_torch.restore.choosing.plans import Clipped, ModelPlan
-from pnpd_torch.solvers.driver import Tick
 
 _CELL = 4
 # Detail below this share of the picture's range is too faint to be harmed.
 _FAINT = 0.04
 # The share of the detail nearby that is unexplained where the input begins to show, and is all.
 _SOME, _ALL = 0.025, 0.07
-# Near a lamp the light rises this many times as far above its mean as it falls below.
-_PERHAPS_LAMP, _SURELY_LAMP = 1.2, 2.4
+# Near a highlight the light rises this many times as far above its mean as it falls below.
+_PERHAPS_HIGHLIGHT, _SURELY_HIGHLIGHT = 1.2, 2.4
 _SHARE_OF_THE_DARKEST = 0.9
 
 
@@ -33,26 +34,14 @@ def _largest_nearby(cells: Tensor, reach: int) -> Tensor:
 
 
 @dataclass(frozen=True)
-class GuardedPlan:
-    """Streaks of lamps and things that moved ring, with light below black.
+class Guard:
+    """For a picture with values between these two."""
 
-    Without that light the result, blurred again, is far from the input there.
-    """
-
-    plan: ModelPlan
     darkest: float
     brightest: float
 
-    @property
-    def iterations(self) -> int:
-        return self.plan.iterations
-
-    @property
-    def summary(self) -> str:
-        return self.plan.summary
-
-    def _unexplained(self, observed: Tensor, restored: Tensor, white: float) -> Tensor:
-        shape, psf = observed.shape[2:], self.plan.psf
+    def _unexplained(self, observed: Tensor, restored: Tensor, psf: Tensor, white: float) -> Tensor:
+        shape = observed.shape[2:]
         frame, span = open_frame(shape, psf.shape[2:]), self.brightest - self.darkest
         light = extend(restored.clamp(min=self.darkest - _FAINT * span), frame)
         again = convolve(light, psf)[:, :, *centred_window(shape, frame)]
@@ -68,32 +57,30 @@ class GuardedPlan:
         misfit = _nearby(maps.softened(error, 0.25).square(), reach)
         return (misfit - 0.1 * noise) / (detail + _FAINT**2)
 
-    def _without_moats(self, observed: Tensor, restored: Tensor) -> Tensor:
-        """A lamp digs a dark ring, so nothing near it may get much darker than the input is there.
+    def _without_dark_ringing(self, observed: Tensor, restored: Tensor, psf: Tensor) -> Tensor:
+        """Nothing near a highlight may get much darker than the input is there.
 
         Elsewhere that is just what thin dark things, such as letters, must do.
         """
-        reach, span = self.plan.psf.shape[-1] // (2 * _CELL) + 1, self.brightest - self.darkest
+        reach, span = psf.shape[-1] // (2 * _CELL) + 1, self.brightest - self.darkest
         cells = functional.avg_pool2d(observed, _CELL, ceil_mode=True) - self.darkest
         grey = cells.mean(dim=1, keepdim=True)
         mean = maps.smoothed(grey, 2 * reach)
         above, below = _largest_nearby(grey, reach) - mean, _largest_nearby(-grey, reach) + mean
         skew = above / (below.relu() + _FAINT * span / 2)
-        lamps = ((skew - _PERHAPS_LAMP) / (_SURELY_LAMP - _PERHAPS_LAMP)).clamp(0, 1)
-        floor = self.darkest - _SHARE_OF_THE_DARKEST * _largest_nearby(-cells, reach)
-        lamps, floor = (
-            functional.interpolate(maps.smoothed(each, 2), observed.shape[2:], mode="bilinear")
-            for each in (lamps, floor)
+        highlights = ((skew - _PERHAPS_HIGHLIGHT) / (_SURELY_HIGHLIGHT - _PERHAPS_HIGHLIGHT)).clamp(
+            0, 1
         )
-        return restored.addcmul(lamps, floor.sub_(restored).relu_())
+        floor = self.darkest - _SHARE_OF_THE_DARKEST * _largest_nearby(-cells, reach)
+        highlights, floor = (
+            functional.interpolate(maps.smoothed(each, 2), observed.shape[2:], mode="bilinear")
+            for each in (highlights, floor)
+        )
+        return restored.addcmul(highlights, floor.sub_(restored).relu_())
 
-    def __call__(
-        self, observed: Tensor, missing: Tensor | None, levels: Clipped, tick: Tick
-    ) -> Tensor:
-        restored = self.plan(observed, missing, levels, tick)
-        known = observed if missing is None else restored.where(missing, observed)
-        with torch.autocast(observed.device.type, enabled=False):
-            share = self._unexplained(known, restored, torch.inf if levels is None else levels[1])
-            weight = ((share - _SOME) / (_ALL - _SOME)).clamp(0, 1)
-            weight = functional.interpolate(weight, known.shape[2:], mode="bilinear")
-            return self._without_moats(known, restored).lerp_(known, weight)
+    def __call__(self, observed: Tensor, restored: Tensor, psf: Tensor, white: float) -> Tensor:
+        """The restored picture, blended with the observed one, which has no gaps."""
+        share = self._unexplained(observed, restored, psf, white)
+        weight = ((share - _SOME) / (_ALL - _SOME)).clamp(0, 1)
+        weight = functional.interpolate(weight, observed.shape[2:], mode="bilinear")
+        return self._without_dark_ringing(observed, restored, psf).lerp_(observed, weight)

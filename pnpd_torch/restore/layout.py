@@ -29,6 +29,12 @@ class Layout:
         move = Tensor.movedim if isinstance(array, Tensor) else np.moveaxis
         return move(array, self.channel_axis, len(self.stack))
 
+    def split(self, index: Sequence[slice]) -> tuple[tuple[slice, ...], slice, tuple[slice, ...]]:
+        """A window along the user's axes, as those of the stack, the channels and the picture."""
+        rest = list(index)
+        channels = slice(0, 1) if self.channel_axis is None else rest.pop(self.channel_axis)
+        return tuple(rest[: len(self.stack)]), channels, tuple(rest[len(self.stack) :])
+
     def put_back(self, array: Array) -> Array:
         """The inverse of `arrange`, for NumPy and Dask."""
         if self.channel_axis is None:

@@ -11,9 +11,8 @@ from pnpd_torch.blind.regions import promise
 from pnpd_torch.blind.search import Scene
 from pnpd_torch.operators.frame import fill
 from pnpd_torch.priors.clipping import piles
-from pnpd_torch.restore.arrays import Array
 from pnpd_torch.restore.errors import NothingObservedError
-from pnpd_torch.restore.missing import count_unusable, read, refuse_unusable
+from pnpd_torch.restore.source import Source
 
 # A field holds a dozen lengths of the longest shake. More than 3 × 3 are never looked at.
 _SIDE, _MOST_FIELDS = 1280, 3
@@ -36,24 +35,18 @@ def field_windows(shape: Sequence[int]) -> list[list[slice]]:
     return windows
 
 
-def _values(field: Array, mask: Array | None, nan_is_missing: bool) -> Tensor:
-    """(C, H, W), with NaN where nothing was observed."""
-    values, missing = read(field, mask, nan_is_missing)
-    refuse_unusable(*count_unusable(values), where="a part of image")
-    return values if missing is None else values.masked_fill_(missing, math.nan)
+def _values(field: Source) -> Tensor:
+    """(C, H, W) on the CPU, with NaN where nothing was observed."""
+    values, missing = field.read()
+    return (values if missing is None else values.masked_fill_(missing, math.nan)).cpu()
 
 
-def best_field(fields: Sequence[Array], masks: Sequence[Array | None], nan_is_missing: bool) -> int:
+def best_field(fields: Sequence[Source]) -> int:
     """Which of the (C, H, W) fields has the most telling edges, at a glance."""
-    if len(fields) == 1 or min(fields[0].shape[1:]) < 8 * _GLANCE:
+    if len(fields) == 1 or min(fields[0].pixels.shape[1:]) < 8 * _GLANCE:
         return len(fields) // 2
     few = ..., slice(None, None, _GLANCE), slice(None, None, _GLANCE)
-    glances = torch.stack(
-        [
-            _values(field[few], None if mask is None else mask[few], nan_is_missing).mean(dim=0)
-            for field, mask in zip(fields, masks, strict=True)
-        ]
-    )[:, None]
+    glances = torch.stack([_values(field[few]).mean(dim=0) for field in fields])[:, None]
     gaps = glances.isnan()
     if gaps.all():
         return len(fields) // 2
@@ -66,7 +59,7 @@ def best_field(fields: Sequence[Array], masks: Sequence[Array | None], nan_is_mi
 
 
 def _channel_weights(light: Tensor) -> Tensor:
-    """Clipping makes the streaks of lamps look sharp, and often spares one of their colours."""
+    """Clipping makes the streaks of highlights look sharp, and often spares one colour."""
     few = light[:, ::3, ::3].flatten(1)
     clipped = (few >= CLIPPED).to(few).mean(dim=1)
     spread = (few - few.nanmean(dim=1, keepdim=True)).abs().nanmean(dim=1).nan_to_num()
@@ -75,9 +68,9 @@ def _channel_weights(light: Tensor) -> Tensor:
     return ((least - clipped).clamp(max=0) / _CLIPPED_SHARE).exp()[:, None, None]
 
 
-def scene_of(field: Array, mask: Array | None, nan_is_missing: bool) -> Scene:
+def scene_of(field: Source) -> Scene:
     """A mean of a (C, H, W) field's channels, from its darkest value to its white."""
-    values = _values(field, mask, nan_is_missing)
+    values = _values(field)
     gaps = values.isnan()
     known = values[~gaps] if gaps.any() else values.flatten()
     if not len(known):

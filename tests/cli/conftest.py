@@ -3,6 +3,8 @@ import pytest
 from scipy.ndimage import convolve
 
 from pnpd_torch.cli import main
+from pnpd_torch.pictures import restoring
+from pnpd_torch.restore.opening import open_job
 
 
 @pytest.fixture
@@ -17,6 +19,18 @@ def pnpd(tmp_path, monkeypatch, capsys):
         return status, [line for line in lines if not line.startswith("pnpd: compiling the CPU")]
 
     return run
+
+
+@pytest.fixture
+def before_each_job(monkeypatch):
+    """Give it a function, which then sees the arguments of each job that the command opens."""
+
+    def install(look):
+        monkeypatch.setattr(
+            restoring, "open_job", lambda *a, **k: (look(*a, **k), open_job(*a, **k))[1]
+        )
+
+    return install
 
 
 @pytest.fixture(scope="session")

@@ -19,8 +19,8 @@ def test_deblur_needs_no_psf_and_shows_the_one_that_it_found(pnpd):
     np.testing.assert_array_equal(Image.open("out.png"), deblur(picture, None, -1, "tv"))
     figure = np.asarray(Image.open("both.png").convert("L"))
     height, width = figure.shape
-    assert width > 3 * len(picture)
-    assert figure[height // 2, width * 5 // 6] == 255
+    assert width > 4 * len(picture)
+    assert figure[height // 2, width * 7 // 8] == 255
     assert figure[height - 15, width - 15] == 0
 
 

@@ -48,12 +48,10 @@ def test_a_folder_gives_every_picture_a_name_that_can_be_written(pnpd):
     assert sorted(path.name for path in Path("out").iterdir()) == names
 
 
-def test_no_failure_ends_a_batch(pnpd, monkeypatch):
+def test_no_failure_ends_a_batch(pnpd, before_each_job):
     np.save("a.npy", PLANES[0].astype("f4"))
     np.save("b.npy", PLANES[0])
-    monkeypatch.setattr(
-        pnpd_torch, "deblur", lambda image, *_, **__: {"u": image}[image.dtype.kind]
-    )
+    before_each_job(lambda image, *_, **__: {"u": image}[image.dtype.kind])
     status, lines = pnpd(f"deblur a.npy b.npy {DISK} -o out")
     assert (status, "a.npy: a fault in pnpd (KeyError" in lines[0]) == (1, True)
     assert [path.name for path in Path("out").iterdir()] == ["b.npy"]
@@ -97,11 +95,9 @@ def test_bands_are_known_by_the_sky_or_asked_about(pnpd):
     assert "--axes YXC or QYX" in pnpd(f"deblur last.npy {DISK} -o out.npy")[1][0]
 
 
-def test_raw_is_deblurred_in_its_own_light_with_the_sensors_level(pnpd, monkeypatch):
+def test_raw_is_deblurred_in_its_own_light_with_the_sensors_level(pnpd, before_each_job):
     calls = []
-    monkeypatch.setattr(
-        pnpd_torch, "deblur", lambda image, *_, **given: calls.append((image, given)) or image
-    )
+    before_each_job(lambda image, *_, **given: calls.append((image, given)))
     save_dng(Path("in.dng"), np.repeat([0.25, 3], 24 * 16 * 3).reshape(32, 24, 3), white=3000)
     assert pnpd("deblur in.dng --psf disk:2 --linear -o out.jpg --compare both.png")[0] == 0
     [(image, given)] = calls

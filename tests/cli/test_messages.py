@@ -84,24 +84,23 @@ def test_a_mistake_gets_one_line_and_no_output(pnpd, scene, words, status, cause
         (ModuleNotFoundError(name="astropy.io"), "pip install 'pnpd-torch[fits]'"),
     ],
 )
-def test_a_failure_names_its_remedy(pnpd, scene, monkeypatch, failure, cause):
+def test_a_failure_names_its_remedy(pnpd, scene, before_each_job, failure, cause):
     def fail(*_, **__):
         raise failure
 
     np.save("in.npy", scene[2])
-    monkeypatch.setattr(pnpd_torch, "deblur", fail)
+    before_each_job(fail)
     status, [line] = pnpd("deblur in.npy --psf disk:2 -o out.npy")
     assert (status, cause in line) == (1, True)
 
 
-def test_a_warning_is_one_line_in_the_words_of_the_command(pnpd, scene, monkeypatch):
-    def warn(image, *_, **__):
+def test_a_warning_is_one_line_in_the_words_of_the_command(pnpd, scene, before_each_job):
+    def warn(*_, **__):
         warnings.warn("it is diverging;\nuse more inner iterations (…)", stacklevel=1)
-        return image
 
-    np.save("in.npy", scene[2])
-    monkeypatch.setattr(pnpd_torch, "deblur", warn)
-    status, [line] = pnpd("deblur in.npy --psf disk:2 -o model.npy")
+    np.save("in.npy", scene[2].astype("f4"))
+    before_each_job(warn)
+    status, [line] = pnpd("deblur in.npy --psf disk:2 -o model.npy -q")
     assert (status, line.startswith("pnpd: warning: "), "--nu" in line) == (0, True, True)
     assert ": model.npy exists" in pnpd("deblur in.npy --psf disk:2 -o model.npy")[1][0]
 

@@ -91,7 +91,7 @@ def test_a_wide_psf_gains_from_steps_that_complete_the_margin(monkeypatch):
     calls, psf = [], random_psf("shake", 31, np.random.default_rng(0)).numpy()
     truth, observed = case(psf)
     restored = deblur(observed, psf, progress=lambda *pair: calls.append(pair))
-    assert calls == [(n + 1, 8) for n in range(8)]
+    assert calls == [(n + 1, 15 + 8) for n in range(15 + 8)]  # the warm start, and the networks
     assert psnr(restored, truth) > psnr(deblur(observed, psf, prior="tv"), truth)
     monkeypatch.setattr(deep, "_WIDE_ROUNDS", 0)
     assert psnr(restored, truth) > psnr(deblur(observed, psf), truth) + 0.05

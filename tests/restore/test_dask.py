@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pnpd_torch import deblur
-from pnpd_torch.restore.choosing import samples
+from pnpd_torch.restore import samples
 from tests.restore.scenes import GAUSSIAN, colour_photograph, photograph
 from tests.restore.test_tiles import least_memory
 

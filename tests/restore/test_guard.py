@@ -1,28 +1,15 @@
-from dataclasses import dataclass
-
 import torch
 from torch.testing import assert_close
 
 from pnpd_torch import blur, motion_psf
-from pnpd_torch.restore.guard import GuardedPlan
+from pnpd_torch.restore.guard import Guard
 
 PSF = motion_psf(15, 0)[None, None]
 
 
-@dataclass
-class Fixed:
-    """A plan whose result is given."""
-
-    result: torch.Tensor
-    psf = PSF
-
-    def __call__(self, *_):
-        return self.result.clone()
-
-
 def guarded(scene, result):
     observed = blur(scene, PSF)
-    return GuardedPlan(Fixed(result), 0.0, 1.0)(observed, None, None, None), observed
+    return Guard(0.0, 1.0)(observed, result, PSF, torch.inf), observed
 
 
 def test_thin_dark_things_come_back_in_full():
@@ -31,7 +18,7 @@ def test_thin_dark_things_come_back_in_full():
     assert_close(guarded(page, page)[0], page)
 
 
-def test_a_dark_ring_around_a_lamp_is_filled():
+def test_dark_ringing_around_a_highlight_is_filled():
     night = torch.full((1, 1, 96, 96), 0.2)
     night[..., 44:52, 46:50] = 3
     ringed = night.clone()

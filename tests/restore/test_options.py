@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from pnpd_torch import NPD, NPDIT, PNPD, Denoiser, deblur
 from pnpd_torch.operators.convolution import pad_psf
-from pnpd_torch.restore.tiling.memory import parse_memory
+from pnpd_torch.restore.memory import parse_memory
 from tests.restore.scenes import STREAK, colour_photograph, photograph, psnr
 
 TRUTH, OBSERVED = photograph((40, 48))

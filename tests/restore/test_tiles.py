@@ -10,8 +10,7 @@ from numpy.testing import assert_array_equal
 
 from pnpd_torch import deblur, disk_psf, motion_psf
 from pnpd_torch.operators.frame import open_frame
-from pnpd_torch.restore.choosing import samples
-from pnpd_torch.restore.tiling import tiles
+from pnpd_torch.restore import samples, tiles
 from tests.restore.scenes import GAUSSIAN, STREAK, colour_photograph, photograph, psnr
 
 
@@ -84,8 +83,9 @@ def test_a_periodic_boundary_is_never_tiled(monkeypatch):
 
 
 def test_the_default_budget_gives_way_to_a_large_psf():
-    tiling = tiles.cut((4000, 4000), np.full((1, 1, 65, 65), 65.0**-2), 10**5, None, False)
-    assert len(tiles.tiles_of(tiling)) > 1
+    footprint = tiles.Footprint(10**5, (65, 65), tiles.margins(np.full((1, 1, 65, 65), 65.0**-2)))
+    rows, columns = tiles.cut(tiles.whole((4000, 4000)), (4000, 4000), footprint, tiles.Memory())
+    assert len(rows) * len(columns) > 1
 
 
 def test_progress_runs_through_all_tiles():
@@ -96,16 +96,16 @@ def test_progress_runs_through_all_tiles():
 
 @given(st.tuples(st.integers(5, 3000), st.integers(5, 3000)), st.integers(80_000, 2_000_000))
 def test_tiles_fit_the_budget_and_keep_each_pixel_once(shape, memory):
-    psf = STREAK[None, None]
-    tiling = tiles.cut(shape, psf, 1, memory, periodic=False)
-    widths = []
-    for spans, size, margin in zip(tiling, shape, tiles.margins(psf), strict=True):
+    footprint = tiles.Footprint(1, STREAK.shape, tiles.margins(STREAK[None, None]))
+    grid, widths = tiles.cut(tiles.whole(shape), shape, footprint, tiles.Memory(memory)), []
+    for cores, size, margin in zip(grid, shape, footprint.margins, strict=True):
         pixels = np.arange(size)
-        assert_array_equal(np.concatenate([pixels[s.window][s.kept] for s in spans]), pixels)
-        assert all(span.kept.start >= margin for span in spans[1:])
-        assert all(span.window.stop - span.core.stop >= margin for span in spans[:-1])
-        (width,) = {len(pixels[span.window]) for span in spans}
-        widths.append(width)
+        assert_array_equal(np.concatenate([pixels[core] for core in cores]), pixels)
+        windows = [footprint._replace(margins=[margin]).window([c], [size])[0] for c in cores]
+        for core, window in zip(cores, windows, strict=True):
+            assert window.start == 0 or core.start - window.start >= margin
+            assert window.stop == size or window.stop - core.stop >= margin
+        widths.append(max(tiles.sizes(windows)))
     assert math.prod(open_frame(widths, STREAK.shape)) <= memory
 
 

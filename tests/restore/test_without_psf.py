@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from pnpd_torch import deblur, disk_psf, estimate_psf
 from pnpd_torch.restore import survey
+from pnpd_torch.restore.source import Source
 from tests.blind.shots import SCENE, SHAKE, aligned_psnr, shot
 
 # A disk is found from the spectrum, which keeps these tests short.
@@ -99,5 +100,5 @@ def test_bad_input_is_named(call, said):
 
 def test_the_blur_is_sought_in_the_least_clipped_colour_that_is_not_empty():
     red, green = (3 * DEFOCUSED).clip(0, 1), 0.8 * DEFOCUSED
-    scene = survey.scene_of(np.stack([red, green, 0 * red]), None, False).picture[0, 0].numpy()
+    scene = survey.scene_of(Source(np.stack([red, green, 0 * red]))).picture[0, 0].numpy()
     assert np.corrcoef(scene.ravel(), green.ravel())[0, 1] > 0.9999

@@ -11,6 +11,7 @@ from pnpd_torch.batches import Scalar, spread
 from pnpd_torch.operators import frame
 from pnpd_torch.operators.periodic_blur import Blur
 from pnpd_torch.operators.preconditioner import Preconditioner
+from pnpd_torch.solvers.driver import Tick
 from pnpd_torch.solvers.parts import choose_filters
 from pnpd_torch.tracking import is_untracked
 
@@ -108,7 +109,7 @@ class RootBlur(Blur):
     def _root(self, expected: Tensor) -> Tensor:
         return expected.sqrt()
 
-    def warmed_up(self, count: int) -> Tensor:
+    def warmed_up(self, count: int, tick: Tick = None) -> Tensor:
         """The start after some plain steps with inertia, which are shorter where it is faint."""
         heights, faint = (self.start - self.floor).square_(), copy.copy(self)
         faint.seen = self.seen * (1 + _FAINT**2 / heights.clamp(min=1e-4))
@@ -118,6 +119,8 @@ class RootBlur(Blur):
             previous, roots = roots, faint.multiplied(ahead, *self.compare(ahead))
             behind = self.extrapolated(ahead, previous, -ones / _BOOST)
             ahead = self.extrapolated(roots, behind, ones * (_BOOST * n / (n + 2)))
+            if tick is not None:
+                tick()
         return roots.clamp(min=self.floor)
 
     def wary(self, roots: Tensor) -> "RootBlur":

@@ -22,13 +22,17 @@ ITERATIONS = 60
 _WEIGHT = 0.42
 
 
-def weight(counts: Tensor, psf: Tensor) -> float:
-    """λ for samples of a picture. The roots' noise is known, so their contrast decides."""
+def roughness(counts: Tensor) -> float:
+    """The mean square of the slopes of the roots, in samples of a picture."""
     planes = counts.reshape(-1, 1, *counts.shape[-2:]).clamp(min=0).sqrt()
     means = functional.avg_pool2d(planes, [min(size, 4) for size in planes.shape[2:]])
     slopes = torch.cat([means.diff(dim=axis).flatten() for axis in (2, 3)])
-    # Noise alone gives a mean square of 1/32.
-    contrast = max(float(slopes.square().nanmean().nan_to_num()) - 1 / 32, 0.01) ** 0.5
+    return float(slopes.square().nanmean().nan_to_num())
+
+
+def weight(roughness: float, psf: Tensor) -> float:
+    """λ. The roots' noise is known, so their contrast decides."""
+    contrast = max(roughness - 1 / 32, 0.01) ** 0.5  # noise alone gives 1/32
     return _WEIGHT * math.sqrt(float(psf_power(psf, 32).mean()) / contrast)
 
 

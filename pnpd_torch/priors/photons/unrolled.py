@@ -1,4 +1,8 @@
-"""The prior "photons": unrolled steps on the roots of the light, steered by a small network."""
+"""The prior "photons": unrolled Richardson–Lucy steps on the roots of the light, with a network.
+
+It is not PNPD, and has a loop of its own: the network takes two candidate steps and not one, the
+plain multiplicative step and PNPD's preconditioned one, and blends them.
+"""
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +16,10 @@ from pnpd_torch.solvers.driver import Tick
 # By the number of axes. A volume has more to regain, along its depth, than a few steps can, so it
 # starts from many plain ones, which cost a tenth as much.
 STEPS, _WARM_UP = {2: 8, 3: 4}, 28
+
+
+def ticks(dimensions: int) -> int:
+    return STEPS[dimensions] + _WARM_UP * (dimensions == 3)
 
 
 def conditions(psf: Tensor) -> Tensor:
@@ -59,7 +67,7 @@ class PhotonPrior(nn.Module):
 
         roots = previous = data.start
         if counts.psf.ndim == 5:
-            roots = previous = data.warmed_up(_WARM_UP)
+            roots = previous = data.warmed_up(_WARM_UP, tick)
             data = data.wary(roots)
         features = self.denoising.first_features(planes(roots))
         for n in range(self.iterations):

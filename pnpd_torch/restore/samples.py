@@ -12,7 +12,8 @@ _LEAST_SIDE = 256
 def sample_windows(shape: Sequence[int], psf_shape: Sequence[int]) -> list[list[slice]]:
     """For each axis, the windows of a grid of equal samples that is spread over the picture.
 
-    They depend on the two shapes alone, so whole, tiled and lazy runs see the same samples.
+    They depend on the two shapes alone, so whole, tiled and lazy runs see the same samples. For a
+    series, `shape` begins with the axes of the stack.
     """
     if math.prod(shape) <= _PIXELS:
         return [[slice(0, size)] for size in shape]

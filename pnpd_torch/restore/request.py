@@ -1,31 +1,30 @@
 """What the user asked of `deblur`."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 
 from pnpd_torch.priors.layer import Pretrained
 from pnpd_torch.priors.photons.calibration import Detector
 from pnpd_torch.priors.photons.layer import PhotonLayer
-from pnpd_torch.priors.shipped import SHIPPED, Shipped, shipped
-from pnpd_torch.regularizers.filters import FilterBank
+from pnpd_torch.priors.shipped import SHIPPED, Shipped
 from pnpd_torch.regularizers.tv import TV
+from pnpd_torch.restore.estimating import NO_VOLUMES
+from pnpd_torch.restore.tiles import Memory
 from pnpd_torch.solvers.problem import check_clipping
 from pnpd_torch.solvers.solver import Solver
 from pnpd_torch.validation import check_choice, check_count, check_number
 
 Levels = float | tuple[float | None, float | None] | None
 
-# The deep prior's features, counted in float32 values for each pixel.
-_NETWORK_VALUES = 48
-
-_COUNTING = ("photons", "hessian")
+COUNTING = ("photons", "hessian")
 
 
 @dataclass(frozen=True)
 class Request:
-    """The arguments of `deblur` that choose the solver."""
+    """The arguments of `deblur` but the arrays and the callbacks. It is checked as it is made."""
 
     prior: str = "auto"
     strength: float = 1.0
@@ -39,7 +38,14 @@ class Request:
     spacing: Sequence[float] | None = None
     clipping: Levels | str = "auto"
     linear: bool = False
-    detector: Detector = Detector()  # noqa: RUF009 (it is frozen)
+    detector: Detector = field(default_factory=Detector)
+    series: bool = False
+    memory: Memory = field(default_factory=Memory)
+    device: torch.device = field(default_factory=lambda: torch.device("cpu"))
+    instrument: str = ""
+    """What is known to have made the picture, as in "a microscope's file"; empty if nothing is."""
+    floats: bool = False
+    """Whether integers are to come back as floats, which neither round nor saturate."""
 
     def __post_init__(self) -> None:
         check_choice("prior", self.prior, ("auto", *SHIPPED, "hessian"))
@@ -51,8 +57,9 @@ class Request:
                 check_number(name, getattr(self, name), zero=name != "nu")
         if self.iterations is not None:
             check_count("iterations", self.iterations)
-        if not isinstance(self.linear, bool):
-            raise TypeError(f"linear must be True or False, not {self.linear!r}")
+        for name in ("linear", "series"):
+            if not isinstance(getattr(self, name), bool):
+                raise TypeError(f"{name} must be True or False, not {getattr(self, name)!r}")
         if isinstance(self.clipping, str):
             check_choice("clipping", self.clipping, ["auto"])
         else:
@@ -91,7 +98,7 @@ class Request:
     def _check_photons(self) -> None:
         if not self.counts_photons or self.may_count_photons:
             return
-        if self.prior in _COUNTING or isinstance(self.model, PhotonLayer):
+        if self.prior in COUNTING or isinstance(self.model, PhotonLayer):
             self._refuse("prior" if self.model is None else "model", "noise", "linear")
         raise ValueError(
             f"{self.detector.given[0]} is for the priors 'photons' and 'hessian'; leave it out "
@@ -101,7 +108,7 @@ class Request:
     @property
     def counts_photons(self) -> bool:
         """Whether the user has said that the picture is made of them."""
-        named = self.prior in _COUNTING or isinstance(self.model, PhotonLayer)
+        named = self.prior in COUNTING or isinstance(self.model, PhotonLayer)
         return named or bool(self.detector.given)
 
     @property
@@ -109,7 +116,7 @@ class Request:
         """Whether nothing that the user has said stands against it."""
         if self.fixed or self.linear or self.noise is not None:
             return False
-        return self.prior in ("auto", *_COUNTING) and isinstance(self.model, PhotonLayer | None)
+        return self.prior in ("auto", *COUNTING) and isinstance(self.model, PhotonLayer | None)
 
     def _differs(self, name: str) -> bool:
         if name == "prior":  # the paper's solvers use TV too
@@ -131,27 +138,39 @@ class Request:
         """Whether the user's own numbers apply, so that the units and precision must stay."""
         return self.lam is not None or isinstance(self.model, Solver)
 
-    def best_prior(self, dimensions: int) -> str:
-        """What `prior` comes to for a PSF with this many axes."""
-        if dimensions == 3 and (
-            self.prior in ("learned", "deep") or isinstance(self.model, Pretrained)
-        ):
+    @property
+    def runs_a_solver(self) -> bool:
+        """Whether the paper's or a given one runs, on the picture just as it is."""
+        return self.fixed or isinstance(self.model, Solver)
+
+    @property
+    def relative_spacing(self) -> list[float] | None:
+        """Only the spacing's ratios count, so that λ does not depend on the unit of length."""
+        return None if self.spacing is None else [step / min(self.spacing) for step in self.spacing]
+
+    def check_axes(self, dimensions: int, has_psf: bool) -> None:
+        """Refuse what does not go with a picture of this many axes."""
+        if self.spacing is not None and len(self.spacing) != dimensions:
+            if not has_psf and len(self.spacing) == 3:
+                raise ValueError(f"spacing has 3 values, and no psf is given: {NO_VOLUMES}")
+            raise ValueError(
+                f"spacing has {len(self.spacing)} values, but psf has {dimensions} axes; "
+                "give one for each"
+            )
+        is_flat = self.prior in ("learned", "deep") or isinstance(self.model, Pretrained)
+        if dimensions == 3 and is_flat:
             given = f"prior={self.prior!r}" if self.model is None else "this model"
             raise ValueError(f"{given} is for 2D pictures; use prior='tv' with a 3D PSF")
-        if self.prior != "auto":
-            return self.prior
-        plain = self.fixed or self.model is not None or self.spacing is not None
-        return "tv" if plain or dimensions == 3 else "deep"
 
-    def bytes_per_pixel(self, dimensions: int, channels: int) -> int:
-        """The working memory for each pixel of the solver's frame, in float32."""
-        name = self.best_prior(dimensions)
-        if self.counts_photons:  # whose channels go one by one
-            working = 48 if name == "hessian" or dimensions == 2 else 20
-            return 4 * (working + 2 * channels)
-        holder = self.model or shipped(name, torch.device("cpu"))
-        filters = max((m.filters for m in holder.modules() if isinstance(m, FilterBank)), default=0)
-        values = channels * (16 + 2 * dimensions + 2 * filters)
-        if isinstance(holder, Pretrained) and holder.name == "deep":
-            values += _NETWORK_VALUES * (1 if channels == 3 else channels)
-        return 4 * values
+    def priors(self, dimensions: int) -> tuple[str, ...]:
+        """Those that it leaves open. Among those for even noise, the better one comes first."""
+        if self.model is not None:
+            return ("given",) if isinstance(self.model, Solver) else (self.model.name,)
+        if self.prior != "auto":
+            return (self.prior,)
+        if self.counts_photons:
+            return ("photons",)
+        counting = ("photons",) * self.may_count_photons
+        if self.fixed or self.spacing is not None or dimensions == 3:
+            return (*counting, "tv")
+        return (*counting, "deep", *("tv",) * (self.memory.limit < math.inf))

@@ -1,0 +1,204 @@
+"""What `pnpd deblur` does with one file: read, restore and write its pictures."""
+
+import argparse
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from pnpd_torch.cli import messages, process
+from pnpd_torch.cli.progress import progress_bar
+from pnpd_torch.cli.records import record_of
+from pnpd_torch.cli.reporting import Entry
+from pnpd_torch.files import formats
+from pnpd_torch.files.developing import developed
+from pnpd_torch.files.images import check_fit, check_output, read_images, write_images
+from pnpd_torch.files.picture import Picture
+from pnpd_torch.files.psfs.reading import Psf
+from pnpd_torch.pictures import gaps, precision
+from pnpd_torch.pictures.estimating import middle_plane
+from pnpd_torch.pictures.forms import MICROSCOPES, PsfShape
+from pnpd_torch.pictures.preparing import matched
+
+if TYPE_CHECKING:
+    from pnpd_torch.pictures.restoring import PictureJob
+
+
+class Settings(NamedTuple):
+    """What all files share."""
+
+    arguments: argparse.Namespace
+    psf: Psf | PsfShape | None
+    missing: str | float | Picture | None
+    options: dict[str, Any]
+    """Those of `deblur`."""
+
+
+def is_from_optics(psf: object) -> bool:
+    return isinstance(psf, PsfShape) and psf.name in MICROSCOPES
+
+
+def _read(source: Path, output: Path, arguments: argparse.Namespace) -> list[Picture]:
+    """The file's pictures, if they can be restored and then written."""
+    pictures = read_images(
+        source,
+        axes=arguments.axes,
+        image=arguments.image,
+        several=(formats.by_name(output) or formats.TIFF).several,
+        max_bytes=arguments.max_size,
+    )
+    pictures = [replace(picture, unrounded=arguments.float) for picture in pictures]
+    check_output(output, force=arguments.force)
+    written = list(map(precision.as_floats, pictures)) if arguments.float else pictures
+    check_fit(written, output, max_bytes=arguments.max_size)
+    return pictures
+
+
+def _write(results: list[Picture], output: Path, arguments: argparse.Namespace) -> list[Picture]:
+    """Write the results, and give them back in a form that need not be computed again."""
+    if formats.by_name(output) is formats.ZARR and "zarr" in results[0].metadata:
+        write_images(results, output, force=arguments.force)
+        return [formats.ZARR.load().read_back(result, output) for result in results]
+    results = [replace(result, pixels=np.asarray(result.pixels)) for result in results]
+    write_images(results, output, force=arguments.force)
+    return results
+
+
+@dataclass(frozen=True)
+class _Task:
+    """One picture of a file, ready to be restored."""
+
+    picture: Picture
+    psf: Psf | None
+    label: str  # empty if the file has no other
+    notes: list[str]
+
+
+@contextmanager
+def _naming(label: str) -> Iterator[None]:
+    """Say which of a file's pictures an error is about."""
+    try:
+        yield
+    except ValueError as error:
+        if not label:
+            raise
+        raise ValueError(f"{label}: {messages.in_flags(str(error))}; --image takes one") from error
+
+
+def _task(picture: Picture, label: str, settings: Settings) -> _Task:
+    arguments, notes = settings.arguments, list[str]()
+    with _naming(label):
+        if settings.missing is None:
+            gaps.check_blanks(picture)
+        process.import_numba_lightly()
+        pair = matched(
+            picture,
+            settings.psf,
+            notes.append,
+            spacing=arguments.spacing,
+            oversampling=arguments.psf_oversampling,
+            periodic=arguments.boundary == "periodic",
+        )
+    return _Task(*pair, label, notes)
+
+
+def _job(task: _Task, settings: Settings, progress: object) -> "PictureJob":
+    from pnpd_torch.pictures.restoring import prepare_picture
+
+    picture, missing = task.picture, settings.missing
+    # The optics' voxel size serves the solver; the file keeps its own.
+    if task.psf is not None and is_from_optics(settings.psf):
+        picture = replace(picture, spacing=task.psf.sampling.steps)
+    if settings.arguments.scheduler is not None:
+        import dask.array
+
+        picture = replace(picture, pixels=dask.array.asarray(picture.pixels))
+    missing = missing if isinstance(missing, str | None) else gaps.marked(picture, missing)
+    return prepare_picture(
+        picture, task.psf, missing=missing, progress=progress, **settings.options
+    )
+
+
+class _Outcome(NamedTuple):
+    picture: Picture
+    job: "PictureJob"
+    misfit_map: Picture | None
+
+
+def _restore(task: _Task, entry: Entry, settings: Settings, progress: object) -> _Outcome:
+    picture, arguments, notes = task.picture, settings.arguments, list[str]()
+    is_plain = picture.pixels.ndim == 2 + (picture.colour is not None)
+    shown = f", {task.label}" * bool(task.label) + f" (axes {picture.axes})" * (not is_plain)
+
+    def report(line: str) -> None:
+        notes.append(line)
+        if not arguments.quiet:
+            messages.say(f"{entry.input}{shown}: {line}")
+
+    for note in task.notes:
+        report(note)
+    with _naming(task.label):
+        job = _job(task, settings, progress)
+        for line in job.lines():
+            report(line)
+        record = record_of("deblur", entry.input, arguments, notes)
+        result = job.run(misfit=arguments.misfit is not None or arguments.compare is not None)
+    misfit_map = None
+    if result.misfit_map is not None:
+        misfit_map = precision.as_map(picture, result.misfit_map, record)
+    entry.add_image(picture, notes, job.choices())
+    return _Outcome(replace(picture, pixels=result.image, record=record), job, misfit_map)
+
+
+def _write_misfit(maps: list[Picture], entry: Entry, arguments: argparse.Namespace) -> None:
+    from pnpd_torch.restore.job import Result
+
+    for image, written in zip(entry.images, _write(maps, arguments.misfit, arguments), strict=True):
+        misfit = float(Result(None, written.pixels).misfit)
+        image["misfit"] = misfit if np.isfinite(misfit) else None  # JSON has no NaN
+        if not arguments.quiet:
+            messages.say(f"{entry.input}: the misfit is {misfit:.2f} times the noise")
+
+
+def _draw(
+    before: Picture, after: Picture, outcome: _Outcome, arguments: argparse.Namespace
+) -> None:
+    from pnpd_torch.cli.figure import write_figure
+
+    panels = {
+        "Before": developed(before, eight_bits=True),
+        "After": developed(after, eight_bits=True),
+    }
+    middle = middle_plane(before).items()
+    estimate = next(
+        c for index, c in outcome.job.choices() if index.items() <= middle
+    ).measured.estimate
+    psf = None if estimate is None else (estimate.summary, estimate.psf.numpy())
+    write_figure(
+        panels, arguments.compare, force=arguments.force, misfit=outcome.misfit_map, psf=psf
+    )
+
+
+def deblur_file(entry: Entry, settings: Settings) -> None:
+    arguments = settings.arguments
+    pictures = _read(entry.input, entry.output, arguments)
+    if arguments.misfit is not None:
+        maps = [precision.as_map(each, precision.as_floats(each).pixels, None) for each in pictures]
+        check_fit(maps, arguments.misfit)
+    labels = [each.name or f"picture {n + 1} of {len(pictures)}" for n, each in enumerate(pictures)]
+    tasks = [
+        _task(picture, label * (len(pictures) > 1), settings)
+        for picture, label in zip(pictures, labels, strict=True)
+    ]
+    is_lazy = arguments.scheduler is not None or not isinstance(pictures[0].pixels, np.ndarray)
+    with progress_bar(entry.input.name, lazy=is_lazy, hidden=arguments.quiet) as progress:
+        outcomes = [_restore(task, entry, settings, progress) for task in tasks]
+        results = _write([each.picture for each in outcomes], entry.output, arguments)
+    precision.warn_of_saturation(pictures, results, entry.output)
+    if arguments.misfit is not None:
+        _write_misfit([each.misfit_map for each in outcomes if each.misfit_map], entry, arguments)
+    if arguments.compare is not None:
+        _draw(tasks[0].picture, results[0], outcomes[0], arguments)

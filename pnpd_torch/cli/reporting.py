@@ -1,0 +1,63 @@
+"""The file of `--report`: what was read, chosen and warned of, as JSON."""
+
+import hashlib
+import json
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from importlib.metadata import version
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from pnpd_torch.files.atomic import atomic_write
+from pnpd_torch.files.picture import PROGRAM, Picture
+
+if TYPE_CHECKING:
+    from pnpd_torch.restore.choice import Choice
+
+
+@dataclass
+class Entry:
+    """What happened to one input. It fills as the work goes on."""
+
+    input: Path
+    output: Path
+    error: str | None = None
+    warnings: list[str] = field(default_factory=list)
+    images: list[dict[str, object]] = field(default_factory=list)
+
+    def add_image(
+        self, picture: Picture, notes: list[str], choices: Iterable[tuple[dict[int, int], "Choice"]]
+    ) -> None:
+        """One of the file's images, with a choice for each index along its further axes."""
+        axes = picture.axes
+        names = [name + str(n) * (axes.count(name) > 1) for n, name in enumerate(axes)]
+        pictures = [
+            {"index": {names[axis]: index[axis] for axis in sorted(index)}} | choice.as_dict()
+            for index, choice in choices
+        ]
+        self.images.append(
+            {"name": picture.name, "axes": axes, "notes": notes, "pictures": pictures}
+        )
+
+
+def _sha256(path: Path) -> str | None:
+    """Of a file. Of a folder, it is that of the lines "DIGEST  NAME" of its files, by name."""
+    try:
+        if path.is_file():
+            with path.open("rb") as file:
+                return hashlib.file_digest(file, "sha256").hexdigest()
+        names = sorted(p.relative_to(path).as_posix() for p in path.rglob("*") if p.is_file())
+    except OSError:  # the entry has the error
+        return None
+    lines = "".join(f"{_sha256(path / name)}  {name}\n" for name in names)
+    return hashlib.sha256(lines.encode(errors="surrogateescape")).hexdigest() if names else None
+
+
+def write_report(path: Path, options: str, entries: Sequence[Entry], *, force: bool) -> None:
+    files = [
+        vars(e) | {"input": str(e.input), "output": str(e.output), "sha256": _sha256(e.input)}
+        for e in entries
+    ]
+    report = {"program": PROGRAM, "version": version(PROGRAM), "options": options, "files": files}
+    with atomic_write(path, force=force) as temporary:
+        temporary.write_text(json.dumps(report, indent=1) + "\n", "utf-8")

@@ -1,0 +1,65 @@
+"""Scheduling the work on an array that is at hand: picture by picture, and block by block."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from pnpd_torch.restore import arrays
+from pnpd_torch.restore.choice import Choice
+from pnpd_torch.restore.progress import Progress
+from pnpd_torch.restore.source import Source, count_unusable, refuse_unusable
+from pnpd_torch.restore.tiles import Window, whole, within
+from pnpd_torch.restore.work import Target, Work
+
+# Forecasts for the progress, until the methods are chosen.
+_ESTIMATING_STEPS, _TILE_STEPS = 80, 20
+
+
+def choose_now(work: Work, source: Source, progress: Progress) -> list[Choice]:
+    """For each picture of the stack."""
+    indices = list(np.ndindex(work.layout.stack))
+    blocks = list(itertools.product(*work.blocks(whole(work.layout.spatial))))
+    if arrays.is_float(source.pixels):
+        # A bad value in the last block must not wait for all the others to be restored.
+        parts = (source[*index, :, *block] for index in indices for block in blocks)
+        counts = np.sum([count_unusable(part.read_unchecked()[0]) for part in parts], axis=0)
+        refuse_unusable(*counts.tolist())
+
+    measured = indices[:1] if work.is_one_choice else indices
+    # One picture with its PSF is measured in an instant, and so are many for a given λ.
+    steps = (
+        _ESTIMATING_STEPS
+        if work.fields
+        else int(len(measured) > 1 and not work.request.keeps_units)
+    )
+    progress.expect(steps * len(measured) + _TILE_STEPS * len(blocks) * len(indices))
+    choices = []
+    for index in measured:
+        samples = (source if work.request.series else source[index]).parts(
+            work.samples, len(blocks[0])
+        )
+        fields = source[index].parts(work.fields, 2) if work.fields else []
+        with progress.part(steps) as tick:
+            choices.append(work.choose(samples, fields, tick))
+    return choices * (math.prod(work.layout.stack) // len(choices))
+
+
+def restore_now(
+    work: Work,
+    source: Source,
+    choices: Sequence[Choice],
+    region: Window,
+    target: Target,
+    progress: Progress,
+) -> None:
+    """Restore a region of each picture of `source`."""
+    blocks, held = list(itertools.product(*work.blocks(region))), whole(work.layout.spatial)
+    progress.expect(sum(c.method.steps * len(work.tiles(c, b)) for c in choices for b in blocks))
+    stack = target.image.shape[: -len(region) - 1]
+    for (index, choice), block in itertools.product(
+        zip(np.ndindex(stack), choices, strict=True), blocks
+    ):
+        into = target.part(*index, slice(None), *within(block, region))
+        work.restore(choice, source[index], held, block, into, progress)

@@ -1,0 +1,133 @@
+"""Scheduling the work as a Dask graph: a task to choose for each picture, and one for a block."""
+
+import itertools
+import sys
+import warnings
+from collections.abc import Sequence
+from functools import partial
+
+import dask.array as da
+import numpy as np
+from numpy.typing import NDArray
+
+from pnpd_torch.masks import either, split_mask
+from pnpd_torch.restore.choice import Choice
+from pnpd_torch.restore.deciding import decide
+from pnpd_torch.restore.progress import Progress
+from pnpd_torch.restore.source import Source
+from pnpd_torch.restore.tiles import Grid, Window, sizes
+from pnpd_torch.restore.work import Target, Work
+
+
+def choose_later(work: Work, source: Source, warns: bool) -> da.Array:
+    """The choices as an array of objects with the axes of `source`, and a chunk for each."""
+    ndim, stack = source.pixels.ndim, work.layout.stack
+    parts = _gather(source, work.samples, work, joined=True)
+    parts += _gather(source, work.fields, work, joined=True) if work.fields else []
+    choices = da.map_blocks(
+        partial(_choose, work, source.nan_is_missing, warns),
+        *parts,
+        chunks=(1,) * ndim,
+        meta=np.empty((0,) * ndim, object),
+        token="deblur-choose",
+    )
+    return da.broadcast_to(choices, (*stack, *choices.shape[len(stack) :]), chunks=(1,) * ndim)
+
+
+def as_lazy(choices: Sequence[Choice], work: Work) -> da.Array:
+    shape = (*work.layout.stack, 1, *[1] * len(work.layout.spatial))
+    return da.from_array(np.array(choices, object).reshape(shape), 1, name=False)
+
+
+def restore_later(
+    work: Work, source: Source, choices: da.Array, region: Window, dtype: np.dtype, misfit: bool
+) -> Target:
+    """A region of each picture of `source`. The values do not depend on its chunks."""
+    blocks, ndim = work.blocks(region), source.pixels.ndim
+    windows = [
+        [work.reach((*region[:axis], core, *region[axis + 1 :]))[axis] for core in cores]
+        for axis, cores in enumerate(blocks)
+    ]
+    both = np.dtype([("image", dtype), ("misfit", np.float32)]) if misfit else dtype
+    restored = da.map_blocks(
+        partial(_restore, work, source.nan_is_missing, blocks, both),
+        choices,
+        *_gather(source, windows, work, joined=False),
+        chunks=(
+            *choices.chunks[: -len(blocks) - 1],
+            (work.layout.channels,),
+            *(sizes(tuple(b)) for b in blocks),
+        ),
+        meta=np.empty((0,) * ndim, both),
+        token="deblur",
+    )
+    return Target(restored["image"], restored["misfit"]) if misfit else Target(restored, None)
+
+
+def rechunk(array: da.Array, chunks: tuple) -> da.Array:
+    """Build each chunk straight from those that it overlaps.
+
+    A shuffle, or steps in between, would tie distant chunks together and keep them in memory.
+    """
+    return array.rechunk(chunks, threshold=sys.maxsize, method="tasks")
+
+
+def _gather(source: Source, grid: Grid, work: Work, joined: bool) -> list[da.Array | None]:
+    """The pixels and the mask under a grid, side by side: a chunk for each window, or `joined`."""
+    dimensions = len(work.layout.spatial)
+    axes = [
+        axis for axis in range(source.pixels.ndim) if axis != source.pixels.ndim - dimensions - 1
+    ]
+    chunks: list[object] = [*[1] * (len(axes) - dimensions), *[-1] * (dimensions + 1)]
+    gathered = [source.pixels, source.mask]
+    for axis, parts in zip(axes[-len(grid) :], grid, strict=True):
+        chunks[axis], before = -1 if joined else sizes(tuple(parts)), [slice(None)] * axis
+        gathered = [
+            a if a is None else da.concatenate([a[*before, p] for p in parts], axis)
+            for a in gathered
+        ]
+    return [None if each is None else rechunk(each, tuple(chunks)) for each in gathered]
+
+
+def _source(pixels: NDArray, mask: NDArray | None, nan_is_missing: bool, ndim: int) -> Source:
+    """A chunk with only its last axes. It may have a mask of its own."""
+    pixels, hidden = split_mask(pixels)
+    whole = Source(np.asarray(pixels), either(mask, hidden), nan_is_missing)
+    return whole[(0,) * (pixels.ndim - ndim)]
+
+
+def _choose(work: Work, nan_is_missing: bool, warns: bool, *mosaics: NDArray) -> NDArray:
+    def apart(grid: Grid | None, pair: Sequence[NDArray]) -> list[Source]:
+        if grid is None:
+            return []
+        ends = (itertools.accumulate(sizes(tuple(parts)), initial=0) for parts in grid)
+        packed = [[slice(*each) for each in itertools.pairwise(axis)] for axis in ends]
+        mosaic = _source(pair[0], pair[1], nan_is_missing, len(grid) + 1)
+        return mosaic.parts(packed, len(work.layout.spatial))
+
+    choice = work.choose(
+        apart(work.samples, mosaics), apart(work.fields, mosaics[2:]), lambda: None
+    )
+    for warning in choice.warnings * warns:
+        warnings.warn(warning, stacklevel=1)
+    return np.full((1,) * mosaics[0].ndim, choice, object)
+
+
+def _restore(
+    work: Work,
+    nan_is_missing: bool,
+    blocks: Grid,
+    dtype: np.dtype,
+    chosen: NDArray,
+    pixels: NDArray,
+    mask: NDArray | None,
+    *,
+    block_id: tuple[int, ...] = (),
+) -> NDArray:
+    block = tuple(cores[n] for cores, n in zip(blocks, block_id[-len(blocks) :], strict=True))
+    result = np.empty((work.layout.channels, *sizes(block)), dtype)
+    target = Target(result["image"], result["misfit"]) if dtype.names else Target(result, None)
+    source = _source(pixels, mask, nan_is_missing, result.ndim)
+    choice = decide(work.request, chosen.item().measured)  # the strength may be another
+    work.restore(choice, source, work.reach(block), block, target, Progress())
+    return result[(None,) * (pixels.ndim - result.ndim)]

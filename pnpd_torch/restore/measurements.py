@@ -1,0 +1,165 @@
+"""What is measured of a picture, on samples and on the CPU, before anything is decided."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache
+
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from pnpd_torch.blind.verdict import Estimate
+from pnpd_torch.priors.layer import Pretrained
+from pnpd_torch.priors.linear_light import check_white, to_light
+from pnpd_torch.priors.photons import smoothness
+from pnpd_torch.priors.photons.calibration import Calibration
+from pnpd_torch.priors.photons.layer import white_level
+from pnpd_torch.priors.photons.noise_law import NoiseLaw
+from pnpd_torch.priors.shipped import shipped
+from pnpd_torch.priors.statistics import Statistics
+from pnpd_torch.restore import arrays
+from pnpd_torch.restore.counting import sign_of_photons
+from pnpd_torch.restore.devices import on_device
+from pnpd_torch.restore.estimating import estimate_blur
+from pnpd_torch.restore.psf import prepare_psf
+from pnpd_torch.restore.request import COUNTING, Request
+from pnpd_torch.restore.source import Source, stacked
+from pnpd_torch.restore.units import Units
+
+_CPU = torch.device("cpu")
+
+
+@dataclass(frozen=True)
+class Measurements:
+    """Of one picture, or of a series. Only what the request can use is measured."""
+
+    shape: tuple[int, ...]
+    """(C, *spatial) of the whole picture."""
+    psf: NDArray | None
+    """(1, 1|C, *spatial), as given or estimated. None if there is no blur to remove."""
+    units: Units
+    """Those of all the figures that follow."""
+    estimate: Estimate | None = None
+    """Of the blur, if no PSF was given."""
+    white: float = 1.0
+    """The largest integer of the picture's type, or 1 for floats."""
+    extremes: tuple[float, float] = (0.0, 1.0)
+    clipping: tuple[float, float] = (-math.inf, math.inf)
+    """Black and white, where pixels pile up at them."""
+    ceiling: float = math.inf
+    """The largest integer, if no sample reaches it. They may have missed a few highlights."""
+    statistics: Mapping[str, Statistics] = field(default_factory=dict)
+    """For each prior that the request leaves open, unless the picture has `laws`."""
+    light: Mapping[str, Statistics] = field(default_factory=dict)
+    """The same in linear light, if that was asked for. Both then have white at 1."""
+    laws: tuple[NoiseLaw, ...] = ()
+    """For each channel, if the picture is made of counted photons."""
+    sign_of_photons: str = ""
+    """What shows that it is, unless the user said so."""
+    roughness: tuple[float, ...] = ()
+    """Of each channel, for the prior "hessian"."""
+
+
+def model_for(request: Request, prior: str, device: torch.device) -> Pretrained:
+    """The given model, or else the shipped one."""
+    if isinstance(request.model, Pretrained):
+        return on_device(request.model, device)
+    return shipped(prior, device)
+
+
+@torch.no_grad()
+@torch.autocast("cpu", enabled=False)
+def measure(
+    request: Request,
+    shape: tuple[int, ...],
+    psf: NDArray | None,
+    samples: Sequence[Source],
+    fields: Sequence[Source],
+    tick: Callable[[], None],
+) -> Measurements:
+    """From (C, *spatial) `samples` of a picture. Without a PSF, one is sought in its `fields`."""
+    pixels, estimate = samples[0].pixels, None
+    if psf is None:
+        estimate = estimate_blur(fields, tick=tick)
+        if estimate.doubt or estimate.is_sharp:
+            return Measurements(shape, None, _units(request, arrays.exact_dtype(pixels)), estimate)
+        psf = prepare_psf(estimate.psf)
+    patches, missing = stacked(samples)
+    extremes = torch.stack((patches if missing is None else patches[~missing]).aminmax())
+    units = _units(request, patches.dtype, extremes)
+    white = 1 if arrays.is_float(pixels) else arrays.integer_range(pixels)[1]
+    ceiling = math.inf if arrays.is_float(pixels) or extremes[1] >= white else white
+    darkest, brightest = units.enter(extremes).tolist()
+    found = Measurements(shape, psf, units, estimate, float(white), (darkest, brightest))
+    if request.keeps_units:
+        return found
+    found = replace(found, ceiling=units.level(ceiling, patches.dtype))
+    patches = units.enter(patches)
+    if missing is not None:
+        patches.masked_fill_(missing, 0)
+    return _counted(request, found, patches, missing) or _even(
+        request, found, patches, missing, tick
+    )
+
+
+def _units(request: Request, stored: torch.dtype, extremes: Tensor | None = None) -> Units:
+    if extremes is None or request.keeps_units:
+        return Units(torch.float32 if request.device.type == "mps" else stored)
+    # sRGB's curve needs to know where black and white are.
+    return Units(torch.float32) if request.linear else Units.for_float32(extremes)
+
+
+def _counted(
+    request: Request, found: Measurements, patches: Tensor, missing: Tensor | None
+) -> Measurements | None:
+    """None unless the picture is made of counted photons."""
+    if not request.may_count_photons:
+        return None
+    detector = found.units.convert(request.detector)
+
+    @cache
+    def law(channel: int) -> NoiseLaw:
+        return detector.measure(
+            patches[:, channel], None if missing is None else missing[:, channel]
+        )
+
+    sign = "" if request.counts_photons else sign_of_photons(patches, missing, law)
+    if not (sign or request.counts_photons):
+        return None
+    laws, roughness = tuple(map(law, range(patches.shape[1]))), []
+    if request.prior == "hessian":
+        seen = patches if missing is None else patches.masked_fill(missing, math.nan)
+        for channel, each in zip(seen.unbind(1), laws, strict=True):
+            gain, zero, *_ = Calibration.of(each, detector, 1.0)
+            roughness.append(smoothness.roughness((channel - zero) / gain))
+    clipping = -math.inf, white_level(patches, missing)
+    return replace(
+        found, laws=laws, sign_of_photons=sign, roughness=tuple(roughness), clipping=clipping
+    )
+
+
+def _even(
+    request: Request,
+    found: Measurements,
+    patches: Tensor,
+    missing: Tensor | None,
+    tick: Callable[[], None],
+) -> Measurements:
+    """For a picture whose noise is taken to be the same at every level."""
+    psf = torch.tensor(found.psf, dtype=patches.dtype, device=_CPU)
+    priors = [name for name in request.priors(psf.ndim - 2) if name not in COUNTING]
+
+    def statistics(values: Tensor) -> dict[str, Statistics]:
+        return {
+            name: model_for(request, name, _CPU).measure(values, psf, missing) for name in priors
+        }
+
+    if request.clipping == "auto" and not request.runs_a_solver:
+        found = replace(
+            found, clipping=shipped("tv", _CPU).find_levels(patches, psf, missing, tick)
+        )
+    if not request.linear:
+        return replace(found, statistics=statistics(patches))
+    encoded = check_white(patches / found.white)
+    return replace(found, statistics=statistics(encoded), light=statistics(to_light(encoded)))

@@ -1,0 +1,71 @@
+"""From the arguments of a call to a job. They are checked here, once."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from pnpd_torch.masks import either, split_mask
+from pnpd_torch.priors.photons.calibration import Detector
+from pnpd_torch.restore.arrays import check_array, exact_dtype
+from pnpd_torch.restore.devices import find_device, free_memory
+from pnpd_torch.restore.job import Job, warn
+from pnpd_torch.restore.layout import find_layout
+from pnpd_torch.restore.memory import parse_memory
+from pnpd_torch.restore.progress import Show
+from pnpd_torch.restore.psf import fit_psf, prepare_psf
+from pnpd_torch.restore.request import Request
+from pnpd_torch.restore.source import Source, check_mask
+from pnpd_torch.restore.tiles import Memory
+from pnpd_torch.restore.work import Work
+
+
+def open_job(
+    image: object,
+    psf: object = None,
+    channel_axis: int | None = None,
+    *,
+    missing: object = None,
+    memory: float | str | None = None,
+    device: str | torch.device | None = None,
+    progress: Show | None = None,
+    report: Callable[[str], object] | None = None,
+    **options: Any,
+) -> Job:
+    """The arguments are those of `deblur`, and the further fields of a `Request`."""
+    image, hidden = split_mask(image)
+    array = check_array("image", image)
+    kernel = None if psf is None else prepare_psf(psf)
+    layout = find_layout(
+        array.shape, (1, 1, 1, 1) if kernel is None else kernel.shape, channel_axis
+    )
+    home = array.device if isinstance(array, Tensor) else torch.device("cpu")
+    place = home if device is None else find_device(device)
+    limits = Memory(None if memory is None else parse_memory(memory), free_memory(place))
+    detector = Detector(*(options.pop(name, None) for name in ("gain", "offset", "read_noise")))
+    request = Request(**options, detector=detector, memory=limits, device=place)
+    request.check_axes(len(layout.spatial), has_psf=kernel is not None)
+    if kernel is not None:
+        kernel = fit_psf(kernel, layout.spatial, request.boundary == "periodic", array.ndim > 2)
+    for name, function in (("progress", progress), ("report", report)):
+        if function is not None and not callable(function):
+            raise TypeError(f"{name} must be a function such as print, not {function!r}")
+    if device is None and request.model is not None:
+        _warn_of_a_copy(request.model, home)
+    mask = either(check_mask(missing, array, layout), hidden)
+    mask = None if mask is None else layout.arrange(mask)
+    source = Source(layout.arrange(array), mask, nan_is_missing=isinstance(missing, str))
+    job = Job(Work(request, layout, kernel, exact_dtype(array)), array, source, progress)
+    if report is not None:
+        report(job.describe())
+    return job
+
+
+def _warn_of_a_copy(model: nn.Module, home: torch.device) -> None:
+    own = next((each.device for each in model.parameters()), home)
+    if home.type == "cpu" and own.type != "cpu":
+        warn(
+            f"model lies on {own}, but image on the CPU, so a copy of it runs there; pass "
+            f"device='{own}' to send the tiles to the model, or device='cpu' if you mean this"
+        )

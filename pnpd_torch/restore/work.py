@@ -1,0 +1,154 @@
+"""The work that arrays and Dask share: choosing for a picture, and restoring a block of it.
+
+Dask must lay out its tasks before a pixel is read. So a picture is first cut into *blocks*, by its
+shape and the request alone. Once its method is chosen, a block is one *tile*, or is cut into
+several if the method needs more room than was foreseen. Arrays go the same way, so both agree.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from numpy.typing import NDArray
+
+from pnpd_torch.restore import arrays
+from pnpd_torch.restore.arrays import Array
+from pnpd_torch.restore.choice import Choice
+from pnpd_torch.restore.deciding import WIDEST_ESTIMATED_MARGIN, decide
+from pnpd_torch.restore.layout import Layout
+from pnpd_torch.restore.measurements import measure
+from pnpd_torch.restore.methods import Tile, footprint_of
+from pnpd_torch.restore.misfit import misfit_of
+from pnpd_torch.restore.progress import Progress
+from pnpd_torch.restore.request import Request
+from pnpd_torch.restore.samples import sample_windows
+from pnpd_torch.restore.source import Source
+from pnpd_torch.restore.survey import field_windows
+from pnpd_torch.restore.tiles import (
+    Footprint,
+    Grid,
+    Window,
+    check_memory,
+    cut,
+    least_memory,
+    within,
+)
+
+
+class Target(NamedTuple):
+    """Where the results go, as (..., C, *spatial)."""
+
+    image: Array
+    misfit: Array | None
+
+    def part(self, *index: int | slice) -> "Target":
+        return Target(self.image[index], None if self.misfit is None else self.misfit[index])
+
+
+@dataclass(frozen=True)
+class Work:
+    """A call without its pixels."""
+
+    request: Request
+    layout: Layout
+    psf: NDArray | None
+    dtype: torch.dtype
+    """That in which the pixels are read."""
+
+    @property
+    def samples(self) -> Grid:
+        """Of a picture; or along all axes but the channels', of a series."""
+        shape = (*self.layout.stack * self.request.series, *self.layout.spatial)
+        return sample_windows(shape, (1, 1) if self.psf is None else self.psf.shape[2:])
+
+    @property
+    def fields(self) -> Grid | None:
+        """Where the blur is sought, if it is."""
+        return field_windows(self.layout.spatial) if self.psf is None else None
+
+    @property
+    def is_one_choice(self) -> bool:
+        """Whether all pictures share it. Without a PSF each has its own blur, even in a series."""
+        return self.request.series and self.psf is not None
+
+    @cached_property
+    def foreseen(self) -> Footprint:
+        """That of the most demanding method that the request leaves open and the memory allows."""
+        request, shape = self.request, self.layout.spatial
+        needs = {
+            footprint_of(
+                request, prior, (self.layout.channels, *shape), self.dtype, self.psf
+            ): prior
+            for prior in request.priors(len(shape))
+        }
+        if self.psf is None:
+            return max(needs)
+        least = min(needs, key=lambda each: least_memory(shape, each))
+        check_memory(shape, least, request.memory, f"the {needs[least]} prior")
+        return max(each for each in needs if least_memory(shape, each) <= request.memory.limit)
+
+    def blocks(self, region: Window) -> Grid:
+        return cut(region, self.layout.spatial, self.foreseen, self.request.memory)
+
+    def reach(self, region: Window) -> Window:
+        """All that any method may read in order to restore a region."""
+        footprint = self.foreseen._replace(aligned=True)
+        if self.psf is None and footprint.margins is not None:
+            footprint = footprint._replace(margins=(WIDEST_ESTIMATED_MARGIN,) * 2)
+        return footprint.window(region, self.layout.spatial)
+
+    def tiles(self, choice: Choice, block: Window) -> list[Window]:
+        grid = cut(block, self.layout.spatial, choice.method.footprint, self.request.memory)
+        return list(itertools.product(*grid))
+
+    def choose(
+        self, samples: Sequence[Source], fields: Sequence[Source], tick: Callable[[], None]
+    ) -> Choice:
+        shape = (self.layout.channels, *self.layout.spatial)
+        return decide(self.request, measure(self.request, shape, self.psf, samples, fields, tick))
+
+    def restore(
+        self,
+        choice: Choice,
+        source: Source,
+        held: Window,
+        block: Window,
+        target: Target,
+        progress: Progress,
+    ) -> None:
+        """Restore a `block` of a picture into `target`. `source` is the part `held` of it."""
+        for core in self.tiles(choice, block):
+            window = choice.method.footprint.window(core, self.layout.spatial)
+            part = source[:, *within(window, held)]
+            with progress.part(choice.method.steps) as tick:
+                into = target.part(slice(None), *within(core, block))
+                self._restore_tile(choice, part, window, within(core, window), into, tick)
+
+    @torch.no_grad()
+    def _restore_tile(
+        self,
+        choice: Choice,
+        source: Source,
+        window: Window,
+        core: Window,
+        target: Target,
+        tick: Callable[[], None],
+    ) -> None:
+        (values, missing), units, device = source.read(), choice.measured.units, self.request.device
+        home, values, (black, white) = values.device, units.enter(values), choice.levels
+        low, high = values.aminmax()
+        clipping = (black, white) if low <= black or high >= white else None
+        gaps = None if missing is None else missing[None].to(device)
+        tile = Tile(values[None].to(device), gaps, clipping, window)
+        with torch.autocast(device.type, enabled=False):
+            restored = choice.method.restore(tile, tick)
+            if target.misfit is not None:
+                misfit = misfit_of(restored, tile, self.request, choice, tick)
+                arrays.store(misfit[0][:, *core].to(home), target.misfit)
+        arrays.store(units.leave(restored[0][:, *core].to(home), self.dtype), target.image)
+        if choice.prior is None:  # floats may have rounded wide integers
+            seen = None if missing is None else ~missing[:, *core]
+            arrays.copy_where(source.pixels[:, *core], target.image, seen)
