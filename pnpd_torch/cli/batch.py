@@ -40,7 +40,9 @@ def _psf_source(arguments: argparse.Namespace) -> Psf | PsfShape | None:
 def _deblur_options(arguments: argparse.Namespace) -> dict[str, Any]:
     options = {name: getattr(arguments, name) for name in _DEBLUR_OPTIONS}
     options["series"] = arguments.series != "off"
+    options["defects"] = arguments.defects != "off"
     if is_from_optics(arguments.psf):
+        options["instrument"] = "the PSF is a microscope's"
         del options["spacing"]  # it goes with the PSF, which any prior may have
     if arguments.model is not None:
         options["model"] = pnpd_torch.load_model(arguments.model)

@@ -76,6 +76,12 @@ def _add_result_options(group: argparse._ArgumentGroup) -> None:
         "zero in this file",
     )
     add(
+        "--defects",
+        choices=("auto", "off"),
+        help="whether frames and captions are found and kept as they are, and dead or hot pixels "
+        "and cosmic rays filled in (default: auto, they are)",
+    )
+    add(
         "--series",
         choices=("auto", "off"),
         help="whether frames in time and planes in depth share one method and one noise law "

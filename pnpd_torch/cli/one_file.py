@@ -149,7 +149,7 @@ def _restore(task: _Task, entry: Entry, settings: Settings, progress: object) ->
     misfit_map = None
     if result.misfit_map is not None:
         misfit_map = precision.as_map(picture, result.misfit_map, record)
-    entry.add_image(picture, notes, job.choices())
+    entry.add_image(picture, notes, job.choices(), job.defects())
     return _Outcome(replace(picture, pixels=result.image, record=record), job, misfit_map)
 
 

@@ -26,14 +26,20 @@ class Entry:
     images: list[dict[str, object]] = field(default_factory=list)
 
     def add_image(
-        self, picture: Picture, notes: list[str], choices: Iterable[tuple[dict[int, int], "Choice"]]
+        self,
+        picture: Picture,
+        notes: list[str],
+        choices: Iterable[tuple[dict[int, int], "Choice"]],
+        defects: Iterable[tuple[int, int]],
     ) -> None:
         """One of the file's images, with a choice for each index along its further axes."""
         axes = picture.axes
         names = [name + str(n) * (axes.count(name) > 1) for n, name in enumerate(axes)]
         pictures = [
-            {"index": {names[axis]: index[axis] for axis in sorted(index)}} | choice.as_dict()
-            for index, choice in choices
+            {"index": {names[axis]: index[axis] for axis in sorted(index)}}
+            | choice.as_dict()
+            | {"defects": {"kept": kept, "filled": filled}}
+            for (index, choice), (kept, filled) in zip(choices, defects, strict=True)
         ]
         self.images.append(
             {"name": picture.name, "axes": axes, "notes": notes, "pictures": pictures}

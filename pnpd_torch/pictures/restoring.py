@@ -66,6 +66,10 @@ class PictureJob:
                     choice,
                 )
 
+    def defects(self) -> list[tuple[int, int]]:
+        """As a job counts them, in the order of the `choices`."""
+        return [counts for job in self.jobs.values() for counts in job.defects]
+
     def lines(self) -> Iterator[str]:
         """What was chosen, for each job."""
         names = [_AXIS_NAMES[self.picture.axes[axis]] for axis in self.axes.apart]
@@ -88,6 +92,15 @@ class PictureJob:
         shape = [self.picture.pixels.shape[axis] for axis in self.axes.order]
         whole = parts[0] if len(parts) == 1 else np.stack(parts)
         return whole.reshape(shape).transpose(np.argsort(self.axes.order).tolist())
+
+
+def _instrument(picture: Picture) -> str:
+    """What the file shows of the instrument that made it; empty if nothing."""
+    if picture.colour is not None:
+        return ""
+    if "fits" in picture.metadata:
+        return "it is a FITS file"
+    return "the file is a microscope's" * (any(picture.optics) or picture.notes is not None)
 
 
 def _jobs(
@@ -124,6 +137,7 @@ def prepare_picture(
     spaced = options.get("model") is None and options.get("prior", "auto") in _SPACED
     if spaced and "Z" in spatial and all(picture.spacing.get(name) for name in spatial):
         options.setdefault("spacing", [picture.spacing[name] for name in spatial])
+    options = {"instrument": _instrument(picture)} | options
     options |= {"series": axes.series, "floats": picture.unrounded}
 
     hidden = gaps.transparent(picture, spatial)

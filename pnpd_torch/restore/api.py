@@ -36,6 +36,7 @@ def deblur(
     boundary: str = "open",
     spacing: Sequence[float] | None = None,
     missing: str | ArrayLike | Tensor | None = None,
+    defects: bool = True,
     linear: bool = False,
     clipping: Levels | str = "auto",
     series: bool = False,
@@ -56,7 +57,8 @@ def deblur(
         psf: (h, w) or (d, h, w), centred at size // 2; or one for each channel, as (1, C, h, w) or
             (1, C, d, h, w). It is scaled to sum 1. Without it, each 2D picture's own is estimated
             as by `estimate_psf`. A sharp picture then comes back as it is, and so does, with a
-            warning, one whose estimate cannot be trusted.
+            warning, one whose estimate cannot be trusted. A given PSF that is plainly too wide,
+            turned or flipped gets a warning.
         channel_axis: the axis of the colour channels, which are restored together.
         prior: "deep" is a network, and the best on photographs. "tv" is the fastest, and invents
             no detail. "learned" lies between them. For counted photons "photons" is a network, and
@@ -80,6 +82,9 @@ def deblur(
         spacing: the distance between pixels along each axis of the PSF.
         missing: "nan", or a boolean array that is True where a pixel was not observed. Such pixels
             come back filled in, as do those that a masked array of NumPy, Dask or astropy hides.
+        defects: find the pixels that the blur never touched, and leave them out. Frames, empty
+            wedges and captions come back as they were; dead and hot pixels, bad columns and cosmic
+            rays are filled in. The paper's solvers and a given one never look for them.
         linear: `image` is under sRGB's curve, and the blur acted on its light. White is 1 for
             floats, and their dtype's maximum for integers. `noise` is then that of the light.
         clipping: the sensor's white level, or (black, white), in the units of `image`; None turns

@@ -100,8 +100,17 @@ def decide(request: Request, measured: Measurements) -> Choice:
     for name, level in (("black", black), ("white", white)):
         summary += f", clipping {name} at {level:g}" * math.isfinite(level)
     levels = levels[0], min(levels[1], ceiling)
+    warnings = () if measured.mismatch is None else (measured.mismatch.sentence,)
     return Choice(
-        prior, built.noise, (black, white), reasons, (), summary, built.method, measured, levels
+        prior,
+        built.noise,
+        (black, white),
+        reasons,
+        warnings,
+        summary,
+        built.method,
+        measured,
+        levels,
     )
 
 

@@ -10,13 +10,15 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from pnpd_torch.blind.verdict import Estimate, estimate
+from pnpd_torch.defects.survey import Survey, survey
 from pnpd_torch.masks import split_mask
 from pnpd_torch.operators.convolution import pad_psf
 from pnpd_torch.psfs.arrays import in_kind_of
 from pnpd_torch.restore.arrays import check_array, is_lazy, to_numpy
 from pnpd_torch.restore.layout import find_layout
-from pnpd_torch.restore.source import Source
-from pnpd_torch.restore.survey import best_field, field_windows, scene_of
+from pnpd_torch.restore.samples import Sample, sample_windows
+from pnpd_torch.restore.scene import best_field, field_windows, scene_of
+from pnpd_torch.restore.source import Source, stacked
 from pnpd_torch.validation import check_count
 
 NO_VOLUMES = (
@@ -28,10 +30,15 @@ NO_VOLUMES = (
 @torch.no_grad()
 @torch.autocast("cpu", enabled=False)
 def estimate_blur(
-    fields: Sequence[Source], size: int | None = None, tick: Callable[[], None] = lambda: None
+    fields: Sequence[Sample],
+    survey: Survey | None,
+    shape: Sequence[int],
+    size: int | None = None,
+    tick: Callable[[], None] = lambda: None,
 ) -> Estimate:
-    """From the most telling of a picture's fields."""
-    return estimate(scene_of(fields[best_field(fields)])._replace(tick=tick), size)
+    """From the most telling field of a picture of this shape, without the defects in it."""
+    field = fields[best_field([each.source for each in fields])]
+    return estimate(scene_of(field.without_defects(survey, shape))._replace(tick=tick), size)
 
 
 def estimate_psf(
@@ -72,12 +79,15 @@ def estimate_psf(
         raise TypeError(f"report must be a function such as print, not {report!r}")
     mask = None if hidden is None else layout.arrange(hidden)
     picture = Source(layout.arrange(array), mask, True)[(0,) * len(layout.stack)]
-    fields = [picture[:, *window] for window in itertools.product(*field_windows(layout.spatial))]
+    grids = field_windows(layout.spatial), sample_windows(layout.spatial, (1, 1))
+    fields, samples = ([picture[:, *window] for window in itertools.product(*g)] for g in grids)
     if is_lazy(array):
         import dask
 
-        fields = [Source(*split_mask(f), True) for f in dask.compute(*(f.pixels for f in fields))]
-    found = estimate_blur(fields, size)
+        computed = dask.compute(*([each.pixels for each in parts] for parts in (fields, samples)))
+        fields, samples = ([Source(*split_mask(p), True) for p in parts] for parts in computed)
+    placed = list(map(Sample, fields, itertools.product(*grids[0])))
+    found = estimate_blur(placed, survey(*stacked(samples), None), layout.spatial, size)
     if found.doubt:
         warnings.warn(f"this PSF is not to be trusted: {found.doubt}", stacklevel=2)
     if report is not None:

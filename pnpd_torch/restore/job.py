@@ -6,6 +6,7 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -87,6 +88,22 @@ class Job:
                 warn(f"picture {', '.join(map(str, index))}: " * named + warning)
         return self._choices
 
+    @cached_property
+    def defects(self) -> list[tuple[int, int]]:
+        """For each picture, how many pixels are kept as they are, and how many filled in."""
+        work, choices, region = self._work, self.choices, whole(self._work.layout.spatial)
+        if arrays.is_lazy(self._image) and any(each.measured.survey for each in choices):
+            from pnpd_torch.restore import lazy
+
+            counts = lazy.count_later(work, self._source, lazy.as_lazy(choices, work)).compute()
+        else:
+            blocks = list(itertools.product(*work.blocks(region)))
+            counts = [
+                sum(work.count_defects(choice, self._source[index], region, b) for b in blocks)
+                for index, choice in zip(np.ndindex(work.layout.stack), choices, strict=True)
+            ]
+        return [(kept, filled) for kept, filled in np.reshape(counts, (-1, 2)).tolist()]
+
     def describe(self) -> str:
         """The line that `report` gets."""
         work = self._work
@@ -98,7 +115,11 @@ class Job:
             )
         tiles = sum(len(work.tiles(self._choices[0], block)) for block in blocks)
         device = f"; on {work.request.device}" * (work.request.device.type != "cpu")
-        return describe(self._choices) + device + f"; in {tiles} tiles" * (tiles > 1)
+        kept, filled = map(sum, zip(*self.defects, strict=True))
+        line = describe(self._choices)
+        line += f"; pixels of frames or captions kept as they are: {kept}" * (kept > 0)
+        line += f"; bad pixels filled in: {filled}" * (filled > 0)
+        return line + device + f"; in {tiles} tiles" * (tiles > 1)
 
     def run(
         self,

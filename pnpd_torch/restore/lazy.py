@@ -15,7 +15,7 @@ from pnpd_torch.restore.choice import Choice
 from pnpd_torch.restore.deciding import decide
 from pnpd_torch.restore.progress import Progress
 from pnpd_torch.restore.source import Source
-from pnpd_torch.restore.tiles import Grid, Window, sizes
+from pnpd_torch.restore.tiles import Grid, Window, sizes, whole
 from pnpd_torch.restore.work import Target, Work
 
 
@@ -44,15 +44,11 @@ def restore_later(
 ) -> Target:
     """A region of each picture of `source`. The values do not depend on its chunks."""
     blocks, ndim = work.blocks(region), source.pixels.ndim
-    windows = [
-        [work.reach((*region[:axis], core, *region[axis + 1 :]))[axis] for core in cores]
-        for axis, cores in enumerate(blocks)
-    ]
     both = np.dtype([("image", dtype), ("misfit", np.float32)]) if misfit else dtype
     restored = da.map_blocks(
         partial(_restore, work, source.nan_is_missing, blocks, both),
         choices,
-        *_gather(source, windows, work, joined=False),
+        *_surroundings(work, source, region),
         chunks=(
             *choices.chunks[: -len(blocks) - 1],
             (work.layout.channels,),
@@ -62,6 +58,30 @@ def restore_later(
         token="deblur",
     )
     return Target(restored["image"], restored["misfit"]) if misfit else Target(restored, None)
+
+
+def count_later(work: Work, source: Source, choices: da.Array) -> da.Array:
+    """The defects of each picture, as (*stack, 2)."""
+    region, stack = whole(work.layout.spatial), work.layout.stack
+    blocks = work.blocks(region)
+    counts = da.map_blocks(
+        partial(_count, work, source.nan_is_missing, blocks),
+        choices,
+        *_surroundings(work, source, region),
+        chunks=(*[1] * len(stack), 2, *[1] * len(blocks)),
+        meta=np.empty((0,) * choices.ndim, int),
+        token="deblur-count",
+    )
+    return counts.sum(axis=tuple(range(-len(blocks), 0)))
+
+
+def _surroundings(work: Work, source: Source, region: Window) -> list[da.Array | None]:
+    """With a chunk for each block, which holds all that its task may read."""
+    windows = [
+        [work.reach((*region[:axis], core, *region[axis + 1 :]))[axis] for core in cores]
+        for axis, cores in enumerate(work.blocks(region))
+    ]
+    return _gather(source, windows, work, joined=False)
 
 
 def rechunk(array: da.Array, chunks: tuple) -> da.Array:
@@ -131,3 +151,19 @@ def _restore(
     choice = decide(work.request, chosen.item().measured)  # the strength may be another
     work.restore(choice, source, work.reach(block), block, target, Progress())
     return result[(None,) * (pixels.ndim - result.ndim)]
+
+
+def _count(
+    work: Work,
+    nan_is_missing: bool,
+    blocks: Grid,
+    chosen: NDArray,
+    pixels: NDArray,
+    mask: NDArray | None,
+    *,
+    block_id: tuple[int, ...] = (),
+) -> NDArray:
+    block = tuple(cores[n] for cores, n in zip(blocks, block_id[-len(blocks) :], strict=True))
+    source = _source(pixels, mask, nan_is_missing, len(blocks) + 1)
+    counts = work.count_defects(chosen.item(), source, work.reach(block), block)
+    return counts.reshape(*[1] * len(work.layout.stack), 2, *[1] * len(blocks))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cache
 
@@ -9,7 +10,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from pnpd_torch.blind.mismatch import Mismatch, find_mismatch
 from pnpd_torch.blind.verdict import Estimate
+from pnpd_torch.defects.survey import Survey, survey
 from pnpd_torch.priors.layer import Pretrained
 from pnpd_torch.priors.linear_light import check_white, to_light
 from pnpd_torch.priors.photons import smoothness
@@ -21,10 +24,12 @@ from pnpd_torch.priors.statistics import Statistics
 from pnpd_torch.restore import arrays
 from pnpd_torch.restore.counting import sign_of_photons
 from pnpd_torch.restore.devices import on_device
+from pnpd_torch.restore.errors import NothingObservedError
 from pnpd_torch.restore.estimating import estimate_blur
 from pnpd_torch.restore.psf import prepare_psf
 from pnpd_torch.restore.request import COUNTING, Request
-from pnpd_torch.restore.source import Source, stacked
+from pnpd_torch.restore.samples import Sample
+from pnpd_torch.restore.source import observed_part, stacked
 from pnpd_torch.restore.units import Units
 
 _CPU = torch.device("cpu")
@@ -59,6 +64,10 @@ class Measurements:
     """What shows that it is, unless the user said so."""
     roughness: tuple[float, ...] = ()
     """Of each channel, for the prior "hessian"."""
+    survey: Survey | None = None
+    """By which tiles are searched for defects. None if they need not be."""
+    mismatch: Mismatch | None = None
+    """How a given PSF contradicts the picture, if it does."""
 
 
 def model_for(request: Request, prior: str, device: torch.device) -> Pretrained:
@@ -74,18 +83,28 @@ def measure(
     request: Request,
     shape: tuple[int, ...],
     psf: NDArray | None,
-    samples: Sequence[Source],
-    fields: Sequence[Source],
+    samples: Sequence[Sample],
+    fields: Sequence[Sample],
     tick: Callable[[], None],
 ) -> Measurements:
-    """From (C, *spatial) `samples` of a picture. Without a PSF, one is sought in its `fields`."""
-    pixels, estimate = samples[0].pixels, None
+    """From `samples` of a (C, *spatial) picture. Without a PSF, one is sought in its `fields`."""
+    pixels, estimate, defects = samples[0].source.pixels, None, None
+    patches, missing = stacked([each.source for each in samples])
+    if request.defects and not request.runs_a_solver:
+        defects = survey(patches, missing, None if psf is None else torch.from_numpy(psf))
     if psf is None:
-        estimate = estimate_blur(fields, tick=tick)
+        estimate = estimate_blur(fields, defects, shape[1:], tick=tick)
         if estimate.doubt or estimate.is_sharp:
-            return Measurements(shape, None, _units(request, arrays.exact_dtype(pixels)), estimate)
+            return Measurements(shape, None, _units(request, patches.dtype), estimate)
         psf = prepare_psf(estimate.psf)
-    patches, missing = stacked(samples)
+    cleaned = [each.without_defects(defects, shape[1:]) for each in samples]
+    if any(new is not old.source for new, old in zip(cleaned, samples, strict=True)):
+        with suppress(NothingObservedError):  # as in a frame of a film that is all empty
+            patches, missing = stacked(cleaned)
+    elif patches.shape == (1, *shape) and not request.series:
+        defects = None  # all of the picture has been searched
+    patches, missing = observed_part(patches, missing)
+
     extremes = torch.stack((patches if missing is None else patches[~missing]).aminmax())
     units = _units(request, patches.dtype, extremes)
     white = 1 if arrays.is_float(pixels) else arrays.integer_range(pixels)[1]
@@ -94,12 +113,19 @@ def measure(
     found = Measurements(shape, psf, units, estimate, float(white), (darkest, brightest))
     if request.keeps_units:
         return found
-    found = replace(found, ceiling=units.level(ceiling, patches.dtype))
+    found = replace(found, ceiling=units.level(ceiling, patches.dtype), survey=defects)
     patches = units.enter(patches)
     if missing is not None:
         patches.masked_fill_(missing, 0)
-    return _counted(request, found, patches, missing) or _even(
+    found = _counted(request, found, patches, missing) or _even(
         request, found, patches, missing, tick
+    )
+    if estimate is not None:
+        return found
+    light = to_light(patches / white) if request.linear else patches
+    kernel = torch.from_numpy(psf).to(light)
+    return replace(
+        found, mismatch=find_mismatch(light, missing, kernel, bool(found.laws), lambda: None)
     )
 
 

@@ -40,6 +40,7 @@ class Request:
     linear: bool = False
     detector: Detector = field(default_factory=Detector)
     series: bool = False
+    defects: bool = True
     memory: Memory = field(default_factory=Memory)
     device: torch.device = field(default_factory=lambda: torch.device("cpu"))
     instrument: str = ""
@@ -57,7 +58,7 @@ class Request:
                 check_number(name, getattr(self, name), zero=name != "nu")
         if self.iterations is not None:
             check_count("iterations", self.iterations)
-        for name in ("linear", "series"):
+        for name in ("linear", "series", "defects"):
             if not isinstance(getattr(self, name), bool):
                 raise TypeError(f"{name} must be True or False, not {getattr(self, name)!r}")
         if isinstance(self.clipping, str):

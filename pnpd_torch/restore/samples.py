@@ -2,11 +2,34 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
+
+from pnpd_torch.defects.search import find
+from pnpd_torch.defects.survey import Survey
+from pnpd_torch.masks import either
+from pnpd_torch.restore.source import Source
+from pnpd_torch.restore.tiles import Window
 
 # More pixels than this cost time and no longer improve the estimates.
 _PIXELS = 2**20
 _PSF_WIDTHS = 3
 _LEAST_SIDE = 256
+
+
+class Sample(NamedTuple):
+    """A (C, *spatial) part of a picture, and where it lies."""
+
+    source: Source
+    window: Window
+
+    def without_defects(self, survey: Survey | None, shape: Sequence[int]) -> Source:
+        """With those pixels missing that the blur never touched; itself if there are none."""
+        if survey is None:
+            return self.source
+        values, missing = self.source.read()
+        if (defects := either(*find(values, missing, survey, self.window, shape))) is None:
+            return self.source
+        return Source(values, either(missing, defects).numpy(force=True))
 
 
 def sample_windows(shape: Sequence[int], psf_shape: Sequence[int]) -> list[list[slice]]:

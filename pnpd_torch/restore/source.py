@@ -105,6 +105,21 @@ def stacked(samples: Sequence[Source]) -> tuple[Tensor, Tensor | None]:
     return batch, torch.stack([none if gaps is None else gaps for _, gaps in seen]).cpu()
 
 
+def observed_part(batch: Tensor, missing: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    """Without the samples and the rims that are mostly missing, which would pass for smooth."""
+    if missing is None:
+        return batch, None
+    if (full := missing.flatten(1).float().mean(dim=1) < 0.5).any():
+        batch, missing = batch[full], missing[full]
+    seen = (~missing).flatten(0, -3).any(dim=0)
+    rows, columns = (seen.any(dim=axis).nonzero()[:, 0] for axis in (1, 0))
+    batch, missing = (
+        each[..., rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1].contiguous()
+        for each in (batch, missing)
+    )
+    return batch, missing if missing.any() else None
+
+
 def count_unusable(values: Tensor) -> tuple[int, int]:
     """How many values are NaN, and how many infinite."""
     if is_finite(values):

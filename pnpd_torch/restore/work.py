@@ -11,9 +11,12 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from pnpd_torch.defects.search import find
+from pnpd_torch.masks import either
 from pnpd_torch.restore import arrays
 from pnpd_torch.restore.arrays import Array
 from pnpd_torch.restore.choice import Choice
@@ -24,9 +27,9 @@ from pnpd_torch.restore.methods import Tile, footprint_of
 from pnpd_torch.restore.misfit import misfit_of
 from pnpd_torch.restore.progress import Progress
 from pnpd_torch.restore.request import Request
-from pnpd_torch.restore.samples import sample_windows
+from pnpd_torch.restore.samples import Sample, sample_windows
+from pnpd_torch.restore.scene import field_windows
 from pnpd_torch.restore.source import Source
-from pnpd_torch.restore.survey import field_windows
 from pnpd_torch.restore.tiles import (
     Footprint,
     Grid,
@@ -108,7 +111,25 @@ class Work:
         self, samples: Sequence[Source], fields: Sequence[Source], tick: Callable[[], None]
     ) -> Choice:
         shape = (self.layout.channels, *self.layout.spatial)
-        return decide(self.request, measure(self.request, shape, self.psf, samples, fields, tick))
+        parts = (
+            list(map(Sample, sources, itertools.cycle(itertools.product(*grid[1 - len(shape) :]))))
+            for sources, grid in ((samples, self.samples), (fields, self.fields or []))
+        )
+        return decide(
+            self.request, measure(self.request, shape, self.psf, next(parts), next(parts), tick)
+        )
+
+    def count_defects(self, choice: Choice, source: Source, held: Window, block: Window) -> NDArray:
+        """How many pixels of a block are kept as they are, and how many filled in."""
+        counts, survey, shape = np.zeros(2, int), choice.measured.survey, self.layout.spatial
+        if survey is None:
+            return counts
+        for core in self.tiles(choice, block):
+            window = choice.method.footprint.window(core, shape)
+            found = find(*source[:, *within(window, held)].read(), survey, window, shape)
+            inner = within(core, window)
+            counts += [0 if m is None else int(m[:, *inner].any(dim=0).sum()) for m in found]
+        return counts
 
     def restore(
         self,
@@ -138,6 +159,10 @@ class Work:
         tick: Callable[[], None],
     ) -> None:
         (values, missing), units, device = source.read(), choice.measured.units, self.request.device
+        kept = None if choice.prior is not None or missing is None else ~missing
+        if (survey := choice.measured.survey) is not None:
+            kept, filled = find(values, missing, survey, window, self.layout.spatial)
+            missing = either(missing, either(kept, filled))
         home, values, (black, white) = values.device, units.enter(values), choice.levels
         low, high = values.aminmax()
         clipping = (black, white) if low <= black or high >= white else None
@@ -149,6 +174,6 @@ class Work:
                 misfit = misfit_of(restored, tile, self.request, choice, tick)
                 arrays.store(misfit[0][:, *core].to(home), target.misfit)
         arrays.store(units.leave(restored[0][:, *core].to(home), self.dtype), target.image)
-        if choice.prior is None:  # floats may have rounded wide integers
-            seen = None if missing is None else ~missing[:, *core]
-            arrays.copy_where(source.pixels[:, *core], target.image, seen)
+        if kept is not None or choice.prior is None:  # floats may have rounded wide integers
+            where = None if kept is None else kept[:, *core]
+            arrays.copy_where(source.pixels[:, *core], target.image, where)

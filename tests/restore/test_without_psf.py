@@ -4,7 +4,7 @@ import torch
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pnpd_torch import deblur, disk_psf, estimate_psf
-from pnpd_torch.restore import survey
+from pnpd_torch.restore import scene as scenes
 from pnpd_torch.restore.source import Source
 from tests.blind.shots import SCENE, SHAKE, aligned_psnr, shot
 
@@ -69,7 +69,7 @@ def test_missing_pixels_are_left_out_and_filled_in():
 
 
 def test_only_a_few_fields_of_a_huge_picture_are_read():
-    rows, columns = survey.field_windows((50_000, 80_000))
+    rows, columns = scenes.field_windows((50_000, 80_000))
     assert len(rows) == len(columns) == 3
     assert all(window.stop - window.start == 1280 for window in rows + columns)
 
@@ -100,5 +100,5 @@ def test_bad_input_is_named(call, said):
 
 def test_the_blur_is_sought_in_the_least_clipped_colour_that_is_not_empty():
     red, green = (3 * DEFOCUSED).clip(0, 1), 0.8 * DEFOCUSED
-    scene = survey.scene_of(Source(np.stack([red, green, 0 * red]))).picture[0, 0].numpy()
+    scene = scenes.scene_of(Source(np.stack([red, green, 0 * red]))).picture[0, 0].numpy()
     assert np.corrcoef(scene.ravel(), green.ravel())[0, 1] > 0.9999

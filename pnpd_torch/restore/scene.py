@@ -12,7 +12,7 @@ from pnpd_torch.blind.search import Scene
 from pnpd_torch.operators.frame import fill
 from pnpd_torch.priors.clipping import piles
 from pnpd_torch.restore.errors import NothingObservedError
-from pnpd_torch.restore.source import Source
+from pnpd_torch.restore.source import Source, observed_part
 
 # A field holds a dozen lengths of the longest shake. More than 3 × 3 are never looked at.
 _SIDE, _MOST_FIELDS = 1280, 3
@@ -71,6 +71,8 @@ def _channel_weights(light: Tensor) -> Tensor:
 def scene_of(field: Source) -> Scene:
     """A mean of a (C, H, W) field's channels, from its darkest value to its white."""
     values = _values(field)
+    if not (gaps := values.isnan()).all():
+        values = observed_part(values[None], gaps[None])[0][0]
     gaps = values.isnan()
     known = values[~gaps] if gaps.any() else values.flatten()
     if not len(known):
