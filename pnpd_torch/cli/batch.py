@@ -7,7 +7,7 @@ from typing import Any
 
 import pnpd_torch
 from pnpd_torch.cli import messages, process
-from pnpd_torch.cli.destinations import check_apart, pair_up
+from pnpd_torch.cli.destinations import check_apart, is_done, pair_up
 from pnpd_torch.cli.one_file import Settings, deblur_file, is_from_optics
 from pnpd_torch.cli.records import spelled_options
 from pnpd_torch.cli.reporting import Entry, write_report
@@ -74,7 +74,7 @@ def _cluster(address: str | None) -> AbstractContextManager[object]:
 def _settle_paths(arguments: argparse.Namespace) -> tuple[dict[Path, Path], Path | None]:
     """The output of each picture, and the folder for them if there is one."""
     psf = arguments.psf if isinstance(arguments.psf, Path) else None
-    pairs, in_folder = pair_up(arguments.inputs, arguments.output, psf)
+    pairs, in_folder = pair_up(arguments.inputs, arguments.output, psf, arguments.stack)
     outputs: list[tuple[object, Path]] = list(pairs.items())
     for name in ("compare", "misfit", "report"):
         if (path := getattr(arguments, name)) is not None:
@@ -82,7 +82,10 @@ def _settle_paths(arguments: argparse.Namespace) -> tuple[dict[Path, Path], Path
                 raise ValueError(f"--{name} is for one picture; give one input, or leave it out")
             outputs.append((f"--{name}", path))
     mask = arguments.missing if isinstance(arguments.missing, Path) else None
-    check_apart(outputs, filter(None, [*pairs, psf, mask, arguments.model]))
+    inputs = [file for folder in pairs for file in folder.iterdir()] if arguments.stack else pairs
+    check_apart(outputs, filter(None, [*inputs, psf, mask, arguments.model]))
+    if arguments.skip_existing and all(map(is_done, pairs.values())):  # nothing is drawn either
+        return pairs, Path(arguments.output) if in_folder else None
     if arguments.misfit is not None:
         check_output(arguments.misfit, force=arguments.force)
     if arguments.compare is not None:
@@ -126,13 +129,21 @@ def run_batch(arguments: argparse.Namespace) -> int:
     entries = [Entry(source, output) for source, output in pairs.items()]
     with _cluster(arguments.scheduler):
         for entry in entries:
-            _attempt(entry, settings, is_alone=len(entries) == 1)
+            entry.skipped = arguments.skip_existing and is_done(entry.output)
+            if not entry.skipped:
+                _attempt(entry, settings, is_alone=len(entries) == 1)
     if arguments.report is not None:
         write_report(
             arguments.report, " ".join(spelled_options(arguments)), entries, force=arguments.force
         )
     failures = sum(entry.error is not None for entry in entries)
+    skipped = sum(entry.skipped for entry in entries)
     if len(pairs) > 1 and (failures or not arguments.quiet):
-        failed = f"; {failures} failed" * (failures > 0)
-        messages.say(f"wrote {len(pairs) - failures} of {len(pairs)} pictures to {folder}{failed}")
+        messages.say(
+            f"wrote {len(pairs) - failures - skipped} of {len(pairs)} pictures to {folder}"
+            + f"; {skipped} already there" * (skipped > 0)
+            + f"; {failures} failed" * (failures > 0)
+        )
+    elif skipped and not arguments.quiet:
+        messages.say(f"{entries[0].output} is already there")
     return int(failures > 0)

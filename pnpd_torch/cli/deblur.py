@@ -1,6 +1,6 @@
 """Restore blurred pictures, with or without their point spread function (PSF). Reads PNG, JPEG,
-WebP, AVIF, BMP, HEIC, camera RAW, TIFF, NPY, FITS, Zarr, MRC, ND2, LIF and CZI, and keeps their bit
-depth, intensity scale, channels, axes and metadata."""
+WebP, AVIF, BMP, HEIC, camera RAW, TIFF, NPY, FITS, Zarr, MRC, ND2, LIF, CZI and DeltaVision, and
+keeps their bit depth, intensity scale, channels, axes and metadata."""
 
 import argparse
 from pathlib import Path
@@ -26,6 +26,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="of a file with several images, take this one, by name or by number from 0 "
         "(default: all)",
     )
+    add(
+        "--channels",
+        type=values.names,
+        metavar="NAME,...",
+        help="restore these channels, by name or by number from 0; the others pass unchanged",
+    )
+    add("--stack", action="store_true", help="take each folder's numbered pictures as one stack")
+    add("--skip-existing", action="store_true", help="leave out the inputs whose output is there")
     add("--force", action="store_true", help="replace existing outputs (never an input)")
     add("--compare", type=Path, metavar="FILE", help="also draw before, after and the misfit")
     add(

@@ -66,19 +66,33 @@ def _pictures_in(folder: Path, psf: Path | None) -> list[Path]:
     return pictures
 
 
-def pair_up(inputs: Sequence[Path], output: str, psf: Path | None) -> tuple[dict[Path, Path], bool]:
-    """The output of each picture, and whether `output` is a folder for them."""
+def pair_up(
+    inputs: Sequence[Path], output: str, psf: Path | None, stack: bool
+) -> tuple[dict[Path, Path], bool]:
+    """The output of each picture, and whether `output` is a folder for them.
+
+    With `stack`, each input is a folder that counts as one picture.
+    """
+    for path in (path for path in inputs if stack and not _is_folder(path)):
+        raise ValueError(f"{path} is no folder; give --stack the folder that holds the slices")
     if not output:
         raise ValueError("the output's name is empty; give -o a file or a folder")
     target = Path(output)
     is_folder = _is_folder(target) or (output[-1] in ("/", os.sep) and not formats.by_name(target))
-    if len(inputs) == 1 and not _is_folder(inputs[0]) and not is_folder:
+    if len(inputs) == 1 and (stack or not _is_folder(inputs[0])) and not is_folder:
         return {inputs[0]: target}, False
     if not is_folder and (target.exists() or formats.by_name(target)):
         raise ValueError(f"several pictures need a folder to go in, and {target} is a file's name")
+    if stack:
+        return {path: target / f"{path.resolve().name}.tif" for path in inputs}, True
     pictures = [_pictures_in(path, psf) if _is_folder(path) else [path] for path in inputs]
     paths = list(dict.fromkeys(path for found in pictures for path in found))
     return dict(zip(paths, map(target.joinpath, _names_in_folder(paths)), strict=True)), True
+
+
+def is_done(output: Path) -> bool:
+    """An output appears whole or not at all, so one that is there and not empty is finished."""
+    return formats.is_store(output) or (output.is_file() and output.stat().st_size > 0)
 
 
 def check_apart(outputs: Sequence[tuple[object, Path]], kept: Iterable[Path]) -> None:

@@ -15,10 +15,10 @@ from pnpd_torch.cli.records import record_of
 from pnpd_torch.cli.reporting import Entry
 from pnpd_torch.files import formats
 from pnpd_torch.files.developing import developed
-from pnpd_torch.files.images import check_fit, check_output, read_images, write_images
+from pnpd_torch.files.images import check_fit, check_output, read_images, read_slices, write_images
 from pnpd_torch.files.picture import Picture
 from pnpd_torch.files.psfs.reading import Psf
-from pnpd_torch.pictures import gaps, precision
+from pnpd_torch.pictures import channels, gaps, precision
 from pnpd_torch.pictures.estimating import middle_plane
 from pnpd_torch.pictures.forms import MICROSCOPES, PsfShape
 from pnpd_torch.pictures.preparing import matched
@@ -43,13 +43,12 @@ def is_from_optics(psf: object) -> bool:
 
 def _read(source: Path, output: Path, arguments: argparse.Namespace) -> list[Picture]:
     """The file's pictures, if they can be restored and then written."""
-    pictures = read_images(
-        source,
-        axes=arguments.axes,
-        image=arguments.image,
-        several=(formats.by_name(output) or formats.TIFF).several,
-        max_bytes=arguments.max_size,
-    )
+    options = {"axes": arguments.axes, "image": arguments.image, "max_bytes": arguments.max_size}
+    several = (formats.by_name(output) or formats.TIFF).several
+    if arguments.stack:
+        pictures = [read_slices(source, **options)]
+    else:
+        pictures = read_images(source, several=several, **options)
     pictures = [replace(picture, unrounded=arguments.float) for picture in pictures]
     check_output(output, force=arguments.force)
     written = list(map(precision.as_floats, pictures)) if arguments.float else pictures
@@ -91,6 +90,8 @@ def _naming(label: str) -> Iterator[None]:
 def _task(picture: Picture, label: str, settings: Settings) -> _Task:
     arguments, notes = settings.arguments, list[str]()
     with _naming(label):
+        if arguments.channels is not None:
+            picture = channels.picked(picture, arguments.channels)
         if settings.missing is None:
             gaps.check_blanks(picture)
         process.import_numba_lightly()
@@ -173,9 +174,8 @@ def _draw(
         "After": developed(after, eight_bits=True),
     }
     middle = middle_plane(before).items()
-    estimate = next(
-        c for index, c in outcome.job.choices() if index.items() <= middle
-    ).measured.estimate
+    shown = (choice for index, choice in outcome.job.choices() if index.items() <= middle)
+    estimate = next((choice.measured.estimate for choice in shown), None)
     psf = None if estimate is None else (estimate.summary, estimate.psf.numpy())
     write_figure(
         panels, arguments.compare, force=arguments.force, misfit=outcome.misfit_map, psf=psf

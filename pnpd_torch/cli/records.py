@@ -6,7 +6,17 @@ from pathlib import Path
 
 from pnpd_torch.files.picture import PROGRAM
 
-_NO_SETTINGS = {"output", "force", "quiet", "compare", "max_size", "scheduler", "report", "misfit"}
+_NO_SETTINGS = {
+    "skip_existing",
+    "output",
+    "force",
+    "quiet",
+    "compare",
+    "max_size",
+    "scheduler",
+    "report",
+    "misfit",
+}
 _POSITIONAL = {"inputs", "source"}
 
 

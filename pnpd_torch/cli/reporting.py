@@ -21,6 +21,7 @@ class Entry:
 
     input: Path
     output: Path
+    skipped: bool = False  # since its output was there
     error: str | None = None
     warnings: list[str] = field(default_factory=list)
     images: list[dict[str, object]] = field(default_factory=list)

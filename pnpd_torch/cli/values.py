@@ -52,6 +52,12 @@ def levels(text: str) -> str | tuple[float, float]:
     return black, white
 
 
+def names(text: str) -> tuple[str, ...]:
+    if not all(words := tuple(word.strip() for word in text.split(","))):
+        raise ArgumentTypeError(f"{text!r} has an empty name; give some such as 0,2 or DAPI,GFP")
+    return words
+
+
 def missing(text: str) -> str | float | Path:
     """ "nan", a value, or the file of a mask."""
     if text.lower() == "nan":

@@ -56,6 +56,7 @@ class Picture:
     alpha_in_doubt: bool = False  # whether those planes may be data rather than opacity
     mask: NDArray | None = None  # True where nothing was observed; it broadcasts to `pixels`
     no_data: float | None = None  # a value that marks a pixel as blank, as NaN does
+    passing: frozenset[int] = frozenset()  # the channels that are to be written as they are
     channel_names: tuple[str | None, ...] = ()
     channel_tints: tuple[str | None, ...] = ()  # as RRGGBB
     spacing: Mapping[str, float] = field(default_factory=dict)  # of Z, Y and X, in `unit`

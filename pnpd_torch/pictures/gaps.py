@@ -46,6 +46,9 @@ def check_blanks(picture: Picture) -> None:
     if picture.no_data is None and (is_lazy or not np.isnan(pixels.min())):
         return
     blank = blanks(picture) if picture.mask is None else blanks(picture) & ~picture.mask
+    if picture.passing:
+        is_restored = [index not in picture.passing for index in range(picture.length("C"))]
+        blank = blank & np.reshape(is_restored, [-1 if name == "C" else 1 for name in picture.axes])
     if total := int(blank.sum()):
         first = zip(picture.axes, np.unravel_index(int(blank.argmax()), blank.shape), strict=True)
         place = ", ".join(f"{name}={index}" for name, index in first)

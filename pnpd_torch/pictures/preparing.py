@@ -4,10 +4,10 @@ from collections.abc import Callable, Sequence
 
 from pnpd_torch.files.picture import Picture
 from pnpd_torch.files.psfs.reading import Psf
-from pnpd_torch.pictures import matching
+from pnpd_torch.pictures import matching, optics
 from pnpd_torch.pictures.axes import name_depth
 from pnpd_torch.pictures.estimating import refuse_volume
-from pnpd_torch.pictures.forms import PsfShape
+from pnpd_torch.pictures.forms import MICROSCOPES, PsfShape
 from pnpd_torch.pictures.generating import generate_psf
 
 
@@ -30,5 +30,7 @@ def matched(
             psf, picture, oversampling, report, doubt_headers=spacing is not None
         )
     else:
+        if source.name in MICROSCOPES:
+            picture = optics.without_transmitted(picture, source)
         picture, psf = name_depth(picture, generate_psf(source, picture, spacing, report))
     return picture, matching.cropped(psf, picture, periodic, report)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pnpd_torch.files.curves import other_curve
 from pnpd_torch.files.picture import Picture
 from pnpd_torch.files.psfs.reading import Psf
 from pnpd_torch.masks import either
@@ -34,10 +35,11 @@ class _Axes(NamedTuple):
     def of(cls, picture: Picture, spatial: str, series: bool) -> "_Axes":
         """With `series`, frames in time and the planes of a stack share one choice."""
         names, channel = picture.axes, picture.channel_axis
-        colours = [channel] if picture.colour is not None and channel is not None else []
+        picked = names.index("C") if picture.passing else None
+        colours = [channel] if picture.colour and channel is not None and channel != picked else []
         others = [n for n, name in enumerate(names) if name not in spatial and n not in colours]
         series = series and any(names[n] in "TZ" and picture.pixels.shape[n] > 1 for n in others)
-        apart = [n for n in others if n == channel or (series and names[n] not in "TZ")]
+        apart = [n for n in others if n in (channel, picked) or (series and names[n] not in "TZ")]
         stack = [n for n in others if n not in apart]
         return cls(apart, colours, stack, [names.index(name) for name in spatial], series)
 
@@ -53,6 +55,7 @@ class PictureJob:
     picture: Picture
     axes: _Axes
     jobs: dict[tuple[int, ...], Job]
+    """By their index along the axes `apart`. A channel that passes has none."""
     kept: Any
     """True where a pixel is to come back as it is, or None."""
 
@@ -82,8 +85,18 @@ class PictureJob:
 
     def run(self, strength: float | None = None, misfit: bool = False) -> Result:
         """With the picture's own axes; in floats if it is `unrounded`."""
-        results = [job.run(strength=strength, misfit=misfit) for job in self.jobs.values()]
-        pixels = gaps.avoid_no_data(self._joined([r.image for r in results]), self.picture.no_data)
+        given, results = self.picture.pixels.transpose(self.axes.order), []
+        for index in np.ndindex(given.shape[: len(self.axes.apart)]):
+            if index in self.jobs:
+                result = self.jobs[index].run(strength=strength, misfit=misfit)
+                image = gaps.avoid_no_data(result.image, self.picture.no_data)
+                results.append(Result(image, result.misfit_map))
+            else:  # stacking makes floats of it, if the others are floats
+                part = given[index]
+                results.append(
+                    Result(part, np.full_like(part, np.nan, dtype="f4") if misfit else None)
+                )
+        pixels = self._joined([result.image for result in results])
         if self.kept is not None:
             pixels = np.where(self.kept, self.picture.pixels, pixels)
         return Result(pixels, self._joined([r.misfit_map for r in results]) if misfit else None)
@@ -110,9 +123,12 @@ def _jobs(
     is_mask = not isinstance(missing, str | None)
     missing = missing.transpose(axes.order) if is_mask else missing
     for index in np.ndindex(pixels.shape[: len(axes.apart)]):
+        place = dict(zip(axes.apart, index, strict=True))
+        if place.get(picture.axes.find("C")) in picture.passing:
+            continue
         kernel = None if psf is None else psf.values
         if psf is not None and "C" in psf.axes:
-            channel = dict(zip(axes.apart, index, strict=True)).get(picture.channel_axis or 0)
+            channel = place.get(picture.channel_axis or 0)
             kernel = psf.values[None if axes.colours else channel]
         own, channel_axis = missing[index] if is_mask else missing, 0 if axes.colours else None
         jobs[index] = open_job(pixels[index], kernel, channel_axis, missing=own, **options)
@@ -132,8 +148,12 @@ def prepare_picture(
     axes = _Axes.of(picture, spatial, series)
     if options.get("linear") and picture.colour == "cmyk":
         raise ValueError("--linear is for sRGB and grey, and this is CMYK; leave it out")
-    if picture.sensor is not None:  # its light is linear already
-        options = {"clipping": (-np.inf, picture.sensor.white)} | options | {"linear": False}
+    if options.get("linear") and (curve := other_curve(picture)):
+        if curve != "linear":
+            raise ValueError(f"--linear is for sRGB's curve, and this has {curve}; leave it out")
+        options["linear"] = False  # its light is linear already
+    if picture.sensor is not None:
+        options = {"clipping": (-np.inf, picture.sensor.white)} | options
     spaced = options.get("model") is None and options.get("prior", "auto") in _SPACED
     if spaced and "Z" in spatial and all(picture.spacing.get(name) for name in spatial):
         options.setdefault("spacing", [picture.spacing[name] for name in spatial])

@@ -141,7 +141,7 @@ def test_control_characters_do_not_reach_the_terminal(pnpd):
 
 
 @pytest.mark.parametrize(
-    ("package", "name", "extra"), [("rawpy", "a.nef", "photo"), ("nd2", "a.nd2", "microscopy")]
+    ("package", "name", "extra"), [("rawpy", "a.nef", "raw"), ("nd2", "a.nd2", "microscopy")]
 )
 def test_a_missing_reader_names_its_extra(pnpd, monkeypatch, package, name, extra):
     Path(name).write_bytes(b"not read")
