@@ -20,7 +20,7 @@ _Arguments = ParamSpec("_Arguments")
 def deblur(
     image: ArrayLike | Tensor,
     psf: ArrayLike | Tensor | None = None,
-    channel_axis: int | None = None,
+    channel_axis: int | str | None = None,
     prior: str = "auto",
     *,
     strength: float = 1.0,
@@ -53,13 +53,15 @@ def deblur(
     Args:
         image: a NumPy array, a tensor, or a Dask array, which gives a lazy result. Apart from
             `channel_axis`, its last 2 axes (3 with a 3D PSF) are the picture. Earlier ones are a
-            stack, whose pictures are each restored as if passed alone.
+            stack, whose pictures are each restored as if passed alone. An `xarray.DataArray`
+            comes back as one, with its labels.
         psf: (h, w) or (d, h, w), centred at size // 2; or one for each channel, as (1, C, h, w) or
             (1, C, d, h, w). It is scaled to sum 1. Without it, each 2D picture's own is estimated
             as by `estimate_psf`. A sharp picture then comes back as it is, and so does, with a
             warning, one whose estimate cannot be trusted. A given PSF that is plainly too wide,
             turned or flipped gets a warning.
-        channel_axis: the axis of the colour channels, which are restored together.
+        channel_axis: the axis of the colour channels, which are restored together. Of a DataArray
+            it may be a dimension's name.
         prior: "deep" is a network, and the best on photographs. "tv" is the fastest, and invents
             no detail. "learned" lies between them. For counted photons "photons" is a network, and
             "hessian" has none. "auto" takes "photons" where the noise follows the light, and else

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from pnpd_torch.restore import arrays
+from pnpd_torch.restore import arrays, labels
 from pnpd_torch.restore.arrays import Array
 from pnpd_torch.restore.choice import Choice, describe
 from pnpd_torch.restore.deciding import decide
@@ -43,9 +43,9 @@ class Result:
         """The root mean square of `misfit_map`: about 1 if the result explains the data."""
         if self.misfit_map is None:
             return None
-        if arrays.is_lazy(self.misfit_map):
-            return np.sqrt(np.nanmean(np.square(self.misfit_map, dtype=float)))
-        return float(torch.as_tensor(self.misfit_map).square().nanmean().sqrt())
+        if arrays.is_lazy(values := labels.plain(self.misfit_map)):
+            return np.sqrt(np.nanmean(np.square(values, dtype=float)))
+        return float(torch.as_tensor(values).square().nanmean().sqrt())
 
 
 def warn(text: str) -> None:
@@ -59,7 +59,10 @@ def warn(text: str) -> None:
 class Job:
     """What `prepare` gives. It reads its image again in each run, so leave that as it is."""
 
-    def __init__(self, work: Work, image: Array, source: Source, progress: Show | None) -> None:
+    def __init__(
+        self, work: Work, image: Array, source: Source, progress: Show | None, like: Any
+    ) -> None:
+        self._like = like  # the DataArray whose labels the results get, or None
         self._work, self._image, self._source, self._show = work, image, source, progress
         self._choices: tuple[Choice, ...] | None = None
         self._unfinished: Progress | None = Progress(progress)
@@ -143,6 +146,7 @@ class Job:
             work = replace(work, request=replace(work.request, strength=strength))
         if progress is not None and not callable(progress):
             raise TypeError(f"progress must be a function such as print, not {progress!r}")
+        like = None if self._like is None else self._like[window][dropping]
         stack, channels, part = work.layout.split(window)
         if (axis := work.layout.channel_axis) is not None:  # they are restored together
             window = (*window[:axis], slice(0, work.layout.channels), *window[axis + 1 :])
@@ -156,7 +160,8 @@ class Job:
             self._unfinished = None  # only the first run goes on with the count of `prepare`
             counter = counter or Progress(progress or self._show)
             target = self._run_now(work, window, stack, part, misfit, counter)
-        return Result(*(target if region is None else target.part(*dropping)))
+        target = target if region is None else target.part(*dropping)
+        return Result(*(target if like is None else labels.labelled(like, *target)))
 
     def _run_now(
         self,

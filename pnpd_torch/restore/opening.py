@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from pnpd_torch.masks import either, split_mask
 from pnpd_torch.priors.photons.calibration import Detector
+from pnpd_torch.restore import labels
 from pnpd_torch.restore.arrays import check_array, exact_dtype
 from pnpd_torch.restore.devices import find_device, free_memory
 from pnpd_torch.restore.job import Job, warn
@@ -24,7 +25,7 @@ from pnpd_torch.restore.work import Work
 def open_job(
     image: object,
     psf: object = None,
-    channel_axis: int | None = None,
+    channel_axis: int | str | None = None,
     *,
     missing: object = None,
     memory: float | str | None = None,
@@ -34,7 +35,9 @@ def open_job(
     **options: Any,
 ) -> Job:
     """The arguments are those of `deblur`, and the further fields of a `Request`."""
-    image, hidden = split_mask(image)
+    like = image if labels.is_labelled(image) else None
+    missing, channel_axis = labels.plain(missing, like), labels.axis_number(like, channel_axis)
+    image, hidden = split_mask(labels.plain(image))
     array = check_array("image", image)
     kernel = None if psf is None else prepare_psf(psf)
     layout = find_layout(
@@ -56,7 +59,7 @@ def open_job(
     mask = either(check_mask(missing, array, layout), hidden)
     mask = None if mask is None else layout.arrange(mask)
     source = Source(layout.arrange(array), mask, nan_is_missing=isinstance(missing, str))
-    job = Job(Work(request, layout, kernel, exact_dtype(array)), array, source, progress)
+    job = Job(Work(request, layout, kernel, exact_dtype(array)), array, source, progress, like)
     if report is not None:
         report(job.describe())
     return job
