@@ -31,12 +31,12 @@ SPECTRUM, IMAGE, _DESCEND, _CORRECTION, _PRECONDITION, _BLUR = range(6)
 
 
 @traced
-def _take(columns: Memory, row: Index, image: Memory, offset: Index) -> None:
+def take_row(columns: Memory, row: Index, image: Memory, offset: Index) -> None:
     columns[row] = Complex(image.load(offset), image.load(offset + image.lanes))
 
 
 @traced
-def _put(columns: Memory, row: Index, image: Memory, offset: Index) -> None:
+def put_row(columns: Memory, row: Index, image: Memory, offset: Index) -> None:
     value = columns[row]
     image.store(offset, value.re)
     image.store(offset + image.lanes, value.im)
@@ -52,7 +52,7 @@ def _pairs(places: Memory, lanes: int) -> list[tuple[Index, Index]]:
 
 
 @traced
-def _part(columns: Memory, places: Memory, band: Memory, left: Index) -> None:
+def part_spectra(columns: Memory, places: Memory, band: Memory, left: Index) -> None:
     """The spectra of x and y from that of x + iy."""
     pairs = [(columns[k], columns[opposite].conj()) for k, opposite in _pairs(places, band.lanes)]
     spectra = [(a + b) * 0.5 for a, b in pairs], [(a - b).turned() * 0.5 for a, b in pairs]
@@ -62,7 +62,7 @@ def _part(columns: Memory, places: Memory, band: Memory, left: Index) -> None:
 
 
 @traced
-def _join(columns: Memory, places: Memory, band: Memory, left: Index) -> None:
+def join_spectra(columns: Memory, places: Memory, band: Memory, left: Index) -> None:
     lanes = band.lanes
     first, second = (_transposed([band[left + n + s] for n in range(lanes)]) for s in (0, lanes))
     for (k, opposite), x, y in zip(_pairs(places, lanes), first, second, strict=True):
@@ -120,17 +120,17 @@ def _phase(phase: int, worker: int, share: int, shares: int, arguments: Any) -> 
             if phase == 0:
                 source = image[n, channel]
                 for row in range(height):
-                    _take((columns, row, source, row * width + left))
+                    take_row((columns, row, source, row * width + left))
                 fourier.forward(columns, down, down_roots)
                 for k in range(bands):
-                    _part((columns, places[k], spectrum[k], left))
+                    part_spectra((columns, places[k], spectrum[k], left))
             else:
                 for k in range(bands):
-                    _join((columns, places[k], spectrum[k], left))
+                    join_spectra((columns, places[k], spectrum[k], left))
                 fourier.inverse(columns, down, down_roots)
                 target = out[n, channel]
                 for row in range(height):
-                    _put((columns, row, target, row * width + left))
+                    put_row((columns, row, target, row * width + left))
 
 
 @Kernel
@@ -148,7 +148,7 @@ def _filter(turn: int, workers: int, arguments: Any) -> None:
 
 
 @lru_cache(maxsize=16)
-def _tables(height: int, width: int, dtype: np.dtype) -> tuple[NDArray, ...]:
+def plans_for(height: int, width: int, dtype: np.dtype) -> tuple[NDArray, ...]:
     """The two plans, and for each band the places of its frequencies and their opposites.
 
     The last band is filled up with a spare row.
@@ -159,7 +159,7 @@ def _tables(height: int, width: int, dtype: np.dtype) -> tuple[NDArray, ...]:
     return *fourier.plan(height, dtype), *fourier.plan(width, dtype), pairs.reshape(-1, 2 * lanes)
 
 
-def _wrapped(psf: NDArray, shape: Sequence[int]) -> NDArray:
+def cornered(psf: NDArray, shape: Sequence[int]) -> NDArray:
     """The PSF on a periodic frame, with its centre in the corner."""
     padded = np.zeros((*psf.shape[:2], *shape), psf.dtype)
     sides = zip(psf.shape[2:], shape, strict=True)
@@ -180,13 +180,13 @@ class Planar:
     def __init__(self, psf: Tensor, shape: Sequence[int]) -> None:
         *planes, height, width = shape
         self._dtype, self._workers = array_dtype(psf.dtype), count_workers(math.prod(shape))
-        tables = _tables(height, width, self._dtype)
+        tables = plans_for(height, width, self._dtype)
         bands, wide = tables[-1].shape
         self._bands = bands, width * wide
         self._constants = *tables, scratch((self._workers, (height + 1) * wide), self._dtype)
         self._numbers = np.full((shape[0], 4), 1 / math.prod(shape[2:]), self._dtype)
         self._work = lines((*planes, *self._bands), self._dtype)
-        self._transfer = self._spectrum(_wrapped(array(psf), shape[2:]))
+        self._transfer = self._spectrum(cornered(array(psf), shape[2:]))
 
     def _transform(self, mode: int, image: NDArray, spectrum: NDArray) -> None:
         """Each plane's one way. It overwrites the spectrum either way."""

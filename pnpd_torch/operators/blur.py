@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from pnpd_torch.operators.convolution import convolve
+from pnpd_torch.operators.field import AnyField, PlacedField, is_field, place_field
+from pnpd_torch.operators.field_blocks import Blocks
 from pnpd_torch.operators.psf_axes import FlatPSF, doubt_a_volume
 from pnpd_torch.operators.psfs import stack_psfs
 from pnpd_torch.tracking import is_readable
@@ -82,16 +84,23 @@ def check_psf(
     return psf
 
 
-def blur(image: Tensor, psf: Tensor | Sequence[Tensor]) -> Tensor:
+def blurred_by(batch: Tensor, psf: Tensor, field: PlacedField | None) -> Tensor:
+    """Au on a periodic frame, by the `field` if there is one."""
+    return convolve(batch, psf) if field is None else Blocks(field, batch.shape).forward(batch)
+
+
+def blur(image: Tensor, psf: Tensor | Sequence[Tensor] | AnyField) -> Tensor:
     """Au: periodic convolution, with the shapes and the centre that the solvers use.
 
     A plane without negative values stays so under a PSF that has none.
     """
     wide = check_tensor("image", image).to(torch.promote_types(image.dtype, torch.float32))
-    psf = check_psf(psf, image, "image").to(wide)
+    field = place_field(psf, image.shape, "image").to(wide) if is_field(psf) else None
+    psf = check_psf(psf if field is None else field.mean(), image, "image").to(wide)  # type: ignore[arg-type]
     batch = wide[(None,) * (psf.ndim - image.ndim)]
-    blurred, spatial = convolve(batch, psf), tuple(range(2, psf.ndim))
-    is_light = (batch.amin(spatial, keepdim=True) >= 0) & (psf.amin(spatial, keepdim=True) >= 0)
+    blurred, spatial = blurred_by(batch, psf, field), tuple(range(2, psf.ndim))
+    lowest = psf if field is None else field.listed.amin(dim=2)
+    is_light = (batch.amin(spatial, keepdim=True) >= 0) & (lowest.amin(spatial, keepdim=True) >= 0)
     # What the FFT leaves below zero is rounding, so the gradient stays that of a linear map.
     blurred = blurred - blurred.detach().clamp(max=0) * is_light
     return blurred.reshape(image.shape).to(image.dtype)

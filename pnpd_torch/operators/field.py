@@ -4,14 +4,14 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from pnpd_torch.tracking import is_readable
+from pnpd_torch.tracking import is_eager, is_readable, needs_gradient
 from pnpd_torch.validation import check_finite, check_tensor
 
 MOST_NODES = 4096
@@ -142,9 +142,28 @@ class PlacedField:
         """(1|B, 1|C, nodes, *extents)"""
         return self.psfs.flatten(2, self.ndim - 1)
 
+    def sample(self) -> Tensor:
+        """Up to five nodes an axis as further channels, (1|B, C · nodes, *extents).
+
+        It is for figures that average over channels. The mean PSF is more blurred than any node.
+        """
+        psfs = self.psfs
+        for axis, places in enumerate(self.positions, start=2):
+            count = min(len(places), 5)
+            kept = [(2 * n + 1) * len(places) // (2 * count) for n in range(count)]
+            psfs = psfs[(slice(None),) * axis + (kept,)]
+        return psfs.flatten(1, self.ndim - 1)
+
+    def is_uniform(self) -> bool:
+        """Whether one PSF can stand in for it, as it cannot where each node needs a gradient."""
+        if needs_gradient(self.psfs) or not (is_eager(self.psfs) and is_readable(self.psfs)):
+            return False
+        return bool((self.listed == self.listed[:, :, :1]).all())
+
     def mean(self) -> Tensor:
         """One PSF, as (1|B, 1|C, *extents)."""
-        return self.listed.mean(dim=2)
+        first = self.listed[:, :, :1]  # so that equal PSFs give themselves, without rounding
+        return first[:, :, 0] + (self.listed - first).mean(dim=2)
 
     def map(self, change: Callable[[Tensor], Tensor]) -> "PlacedField":
         """With a change of the values, or of the first two axes."""
@@ -185,6 +204,9 @@ class PlacedField:
         return psfs
 
 
+AnyField = PSFField | PlacedField | Sequence[PSFField]
+
+
 def tents(places: Sequence[float], pixels: ArrayLike) -> np.ndarray:
     """The weight of each node at each pixel of one axis, as (nodes, pixels)."""
     index = np.interp(np.asarray(pixels, float), places, np.arange(len(places)))
@@ -204,7 +226,7 @@ def _even(nodes: Sequence[int], size: Sequence[int]) -> Positions:
 
 
 def place_field(
-    fields: PSFField | PlacedField | Sequence[PSFField],
+    fields: AnyField,
     shape: Sequence[int],
     name: str = "observed",
 ) -> PlacedField:
@@ -238,7 +260,7 @@ def place_field(
     return PlacedField(psfs, first.positions or _even(first.nodes, size), tuple(size))
 
 
-def is_field(psf: object) -> bool:
+def is_field(psf: object) -> TypeGuard[AnyField]:
     """Whether `place_field` is the check for this argument."""
     given = psf if isinstance(psf, (list, tuple)) else [psf]
     return any(isinstance(each, (PSFField, PlacedField)) for each in given)

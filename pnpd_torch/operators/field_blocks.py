@@ -5,7 +5,6 @@ is convolved with their PSFs in a window that is larger by a PSF, and the window
 cost therefore grows with the picture, and not with the picture times the nodes.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 from itertools import pairwise
@@ -16,6 +15,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from pnpd_torch.batches import Scalar, spread
 from pnpd_torch.operators.convolution import transfer_function
 from pnpd_torch.operators.field import PlacedField, tents
 from pnpd_torch.operators.filters import squared_modulus
@@ -24,8 +24,9 @@ from pnpd_torch.operators.preconditioner import Preconditioner
 
 # Unless the PSF asks for more, a window is so short that its transforms stay in the cache.
 _LONGEST = 256
+_SHORTEST = 32  # for the kernel
 
-_IDENTITY = Preconditioner()
+IDENTITY = Preconditioner()
 
 
 class Cut(NamedTuple):
@@ -39,11 +40,13 @@ class Cut(NamedTuple):
     """(blocks, corners, longest block): each corner's tent, and zero past the block's end."""
 
 
-def _in_cells(places: Sequence[float], frame: int, spare: int) -> tuple[int, list[tuple[int, ...]]]:
+def _in_cells(
+    places: Sequence[float], frame: int, spare: int, shortest: int
+) -> tuple[int, list[tuple[int, ...]]]:
     """The cheapest length of a window, and each block as (start, length, its lower node)."""
     inner = np.ceil(places[1:-1]).clip(0, frame).astype(int).tolist()
     cells = [(a, b - a, node) for node, (a, b) in enumerate(pairwise([0, *inner, frame])) if b > a]
-    lengths = [fast_size(spare + 1)]
+    lengths = [fast_size(max(spare + 1, shortest))]
     while lengths[-1] < min(max(_LONGEST, 3 * spare), max(cell[1] for cell in cells) + spare):
         lengths.append(fast_size(lengths[-1] + 1))
     length = min(lengths, key=lambda n: n * sum(-(-cell[1] // (n - spare)) for cell in cells))
@@ -56,14 +59,14 @@ def _in_cells(places: Sequence[float], frame: int, spare: int) -> tuple[int, lis
 
 
 @lru_cache(maxsize=32)
-def cut_axis(places: tuple[float, ...], frame: int, extent: int, spare: int, whole: bool) -> Cut:
-    """Windows are `spare` pixels longer than their blocks, which is at least `extent` − 1.
+def cut_axis(places: tuple[float, ...], frame: int, extent: int, whole: bool) -> Cut:
+    """Each window holds all the light of its block, under a PSF of this `extent`.
 
     With `whole`, the frame itself may be the one window, on which all nodes act. That is cheaper
     where there is one node, or where the PSF is longer than the cells.
     """
     weights = tents(places, np.arange(frame))
-    length, blocks = _in_cells(places, frame, spare)
+    length, blocks = _in_cells(places, frame, extent - 1, 1 if whole else _SHORTEST)
     corners = min(len(places), 2)
     # Each corner costs a transform, and their sum one more.
     if (
@@ -83,8 +86,8 @@ def cut_axis(places: tuple[float, ...], frame: int, extent: int, spare: int, who
     )
 
 
-def cut_frame(field: PlacedField, frame: Sequence[int], slack: float, whole: bool) -> list[Cut]:
-    """For a picture in the middle of the frame. `slack` lengthens the windows, in PSFs."""
+def cut_frame(field: PlacedField, frame: Sequence[int], whole: bool) -> list[Cut]:
+    """For a picture in the middle of the frame."""
     axes = zip(
         field.positions, centred_window(field.size, frame), frame, field.shape[2:], strict=True
     )
@@ -93,7 +96,6 @@ def cut_frame(field: PlacedField, frame: Sequence[int], slack: float, whole: boo
             tuple(place + part.start for place in places),
             int(size),
             int(extent),
-            math.ceil((extent - 1) * (1 + slack)),
             whole,
         )
         for places, part, size, extent in axes
@@ -106,9 +108,9 @@ class Blocks:
     In between, the parts are (B, C, *blocks, *window), one block of the first axis at a time.
     """
 
-    def __init__(self, field: PlacedField, shape: Sequence[int], slack: float = 0.0) -> None:
+    def __init__(self, field: PlacedField, shape: Sequence[int], whole: bool = True) -> None:
         self.frame = tuple(shape[2:])
-        cuts, psfs = cut_frame(field, self.frame, slack, whole=True), field.psfs
+        cuts, psfs = cut_frame(field, self.frame, whole), field.psfs
         self._window = [cut.pixels.shape[1] for cut in cuts]
         self._pixels = [torch.tensor(cut.pixels, device=psfs.device) for cut in cuts]
         self._nodes = [cut.nodes for cut in cuts]
@@ -216,12 +218,14 @@ class Blocks:
 
         return self._added(windows)
 
-    def backward(self, data: Tensor, preconditioner: Preconditioner = _IDENTITY) -> Tensor:
-        """Σ wₖ·Pₖ⁻¹Hₖᵀr, with each node's own P. For the identity that is Aᵀr."""
+    def backward(
+        self, data: Tensor, factor: Scalar = 1.0, preconditioner: Preconditioner = IDENTITY
+    ) -> Tensor:
+        """The factor times Σ wₖ·Pₖ⁻¹Hₖᵀr, with each node's own P. For the identity that is Aᵀr."""
 
         def blocks(row: int) -> Tensor:
             parts = self._parts(data, row, self._window)
             spectra = torch.fft.rfftn(parts, dim=tuple(range(-len(self.frame), 0)))
             return self._gathered(spectra, preconditioner, row, ())
 
-        return self._added(blocks)
+        return spread(factor, data) * self._added(blocks)

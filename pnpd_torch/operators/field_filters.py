@@ -6,15 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pnpd_torch.batches import Scalar, spread
-from pnpd_torch.operators.convolution import transfer_function
+from pnpd_torch.batches import Scalar
+from pnpd_torch.operators.convolution import to_image, transfer_function
 from pnpd_torch.operators.field import PlacedField
 from pnpd_torch.operators.field_blocks import Blocks
-from pnpd_torch.operators.filters import Filters, squared_modulus
+from pnpd_torch.operators.filters import Filters, MakeFilters, squared_modulus
 from pnpd_torch.operators.frame import centred_window, fast_size
 from pnpd_torch.operators.preconditioner import Preconditioner
 
-MakeBlocks = Callable[[PlacedField, Sequence[int], float], Blocks]
+MakeBlocks = Callable[[PlacedField, Sequence[int]], Blocks]
 
 
 def _power(psfs: Tensor, frame: Sequence[int]) -> Tensor:
@@ -57,7 +57,7 @@ def _crowding(field: PlacedField, shape: Sequence[int], blocks: MakeBlocks) -> T
     For a matrix without negative entries, ‖A‖² is at most the largest entry of AᵀA·1.
     """
     positive = field.map(torch.abs)
-    plain = blocks(positive, (*field.shape[:2], *shape[2:]), 0.0)
+    plain = blocks(positive, (*field.shape[:2], *shape[2:]))
     light = plain.forward(field.psfs.new_ones(*field.shape[:2], *shape[2:]))
     # Where the margins of an open frame meet, nothing is observed.
     seen, window = torch.zeros_like(light), centred_window(field.size, shape[2:])
@@ -91,15 +91,29 @@ class FieldFilters(_OfField):
     envelope at any frequency, so ‖AᵀS⁻¹A‖ stays near 1, as for one PSF.
     """
 
-    def __init__(self, field: PlacedField, shape: Sequence[int], blocks: MakeBlocks = Blocks):
-        self.shape, self.blocks = tuple(shape[2:]), blocks(field, shape, 0.0)
+    def __init__(
+        self,
+        field: PlacedField,
+        shape: Sequence[int],
+        blocks: MakeBlocks = Blocks,
+        twin: MakeFilters | None = None,
+    ) -> None:
+        """A fused `twin` of `Filters` takes S as the PSF that has its spectrum."""
+        self.shape, self.blocks = tuple(shape[2:]), blocks(field, shape)
         self.power = envelope(field, self.shape) * _crowding(field, shape, blocks)
+        self._twin = None
+        if twin is not None:
+            root = to_image(self.power.sqrt() + 0j, self.shape)
+            self._twin = twin(torch.fft.fftshift(root, tuple(range(2, root.ndim))), shape)
+
+    def precondition(self, image: Tensor, preconditioner: Preconditioner) -> Tensor:
+        return (self._twin or super()).precondition(image, preconditioner)
 
     def correction(self, residual: Tensor, alpha: Scalar, preconditioner: Preconditioner) -> Tensor:
         """−αAᵀS⁻¹r."""
         if not preconditioner.is_identity():
             residual = self.precondition(residual, preconditioner)
-        return spread(-alpha, residual) * self.blocks.backward(residual)
+        return self.blocks.backward(residual, -alpha)
 
 
 class MetricFieldFilters(FieldFilters):
@@ -107,8 +121,7 @@ class MetricFieldFilters(FieldFilters):
 
     def correction(self, residual: Tensor, alpha: Scalar, preconditioner: Preconditioner) -> Tensor:
         """−αP⁻¹Aᵀr."""
-        gradient = self.blocks.backward(residual)
-        return spread(-alpha, residual) * self.precondition(gradient, preconditioner)
+        return self.precondition(self.blocks.backward(residual, -alpha), preconditioner)
 
 
 class LocalFilters(_OfField):
@@ -118,10 +131,8 @@ class LocalFilters(_OfField):
     gradient of no function, so it serves only their short runs.
     """
 
-    SLACK = 0.5
-
     def __init__(self, field: PlacedField, shape: Sequence[int], blocks: MakeBlocks = Blocks):
-        self.shape, self.blocks = tuple(shape[2:]), blocks(field, shape, self.SLACK)
+        self.shape, self.blocks = tuple(shape[2:]), blocks(field, shape)
 
     def correction(self, residual: Tensor, alpha: Scalar, preconditioner: Preconditioner) -> Tensor:
-        return spread(-alpha, residual) * self.blocks.backward(residual, preconditioner)
+        return self.blocks.backward(residual, -alpha, preconditioner)

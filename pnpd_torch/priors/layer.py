@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from pnpd_torch.operators.field import AnyField
 from pnpd_torch.operators.frame import centred_window
 from pnpd_torch.operators.psf_axes import doubt_a_piece
 from pnpd_torch.priors.clipping import find_levels
@@ -99,7 +100,7 @@ class Pretrained(nn.Module):
     def forward(
         self,
         observed: Tensor,
-        psf: Tensor | Sequence[Tensor],
+        psf: Tensor | Sequence[Tensor] | AnyField,
         *,
         strength: float = 1.0,
         noise: float | None = None,
@@ -110,8 +111,8 @@ class Pretrained(nn.Module):
 
         Args:
             observed: (H, W), (C, H, W) or (B, C, H, W), on any scale.
-            psf: (h, w) or (1|B, 1|C, h, w), or a list with one for each picture. It is scaled to
-                sum 1.
+            psf: (h, w) or (1|B, 1|C, h, w), a `PSFField`, or a list with one for each picture.
+                It is scaled to sum 1.
             strength, noise, clipping: as for `deblur`.
             missing: True where a pixel was not observed.
         """
@@ -126,17 +127,22 @@ class Pretrained(nn.Module):
         check_fixed_size(pictures.shape[1:])
         if getattr(self, "_is_replica", False):
             doubt_a_piece(psf)
-        own, gaps = kernels.expand(pictures.shape[0], -1, -1, -1), observation.missing
+        field = None if observation.field is None else observation.field.normalised()
+        own, sample = (
+            each.expand(pictures.shape[0], -1, -1, -1)
+            for each in (kernels, kernels if field is None else field.sample())
+        )
         # A loop would fix the batch of a program.
         together = not is_readable(pictures)
         readings, levels = [], []
         with torch.autocast("cpu" if pictures.is_meta else pictures.device.type, enabled=False):
             for n in [slice(None)] if together else [slice(n, n + 1) for n in range(len(own))]:
-                part = pictures[n], own[n], None if gaps is None else gaps[n]
-                readings.append(self.read(self.measure(*part, together), own[n], noise, strength))
+                gaps = None if observation.missing is None else observation.missing[n]
+                statistics = self.measure(pictures[n], sample[n], gaps, together)
+                readings.append(self.read(statistics, sample[n], noise, strength))
                 if automatic and not together:
-                    levels.append(self.find_levels(*part))
-        observation = observation._replace(operator=kernels)
+                    levels.append(self.find_levels(pictures[n], own[n], gaps))
+        observation = observation._replace(operator=kernels, field=field)
         if any(math.isfinite(level) for pair in levels for level in pair):
             black, white = pictures.new_tensor(levels).unbind(1)
             observation = observation._replace(levels=(black, white))

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from pnpd_torch.operators import frame
-from pnpd_torch.operators.convolution import convolve
+from pnpd_torch.operators.blur import blurred_by
 from pnpd_torch.priors.reading import Reading, standardised
 from pnpd_torch.priors.saturation import recovery_iterations
 from pnpd_torch.priors.unrolling import Saturation, Task
@@ -78,9 +78,8 @@ def straightened(observation: Observation, reading: Reading, tick: Tick) -> Obse
     scene = torch.addcmul(reading.offset, scene, reading.scale).maximum(floor)
 
     window = frame.centred_window(encoded.shape[2:], scene.shape[2:])
-    residual = encoded - from_light(convolve(scene, psf)[:, :, *window])
+    residual = encoded - from_light(blurred_by(scene, psf, observation.field)[:, :, *window])
     residual = residual.where((encoded < white) | (residual > 0), 0)
-    straight = convolve(from_light(scene).clamp(max=max(float(encoded.max()), 1)), psf)[
-        :, :, *window
-    ]
+    unclipped = from_light(scene).clamp(max=max(float(encoded.max()), 1))
+    straight = blurred_by(unclipped, psf, observation.field)[:, :, *window]
     return observation._replace(observed=straight + residual, levels=None)

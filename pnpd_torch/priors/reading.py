@@ -45,6 +45,7 @@ def by_channel(observation: Observation) -> Observation:
         )
         levels = black, white
     missing = None if missing is None else apart(missing)
+    field = None if observation.field is None else observation.field.map(apart)
     return observation._replace(
-        observed=apart(observed), operator=apart(psf), missing=missing, levels=levels
+        observed=apart(observed), operator=apart(psf), missing=missing, levels=levels, field=field
     )

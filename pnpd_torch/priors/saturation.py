@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from pnpd_torch.operators.convolution import convolve
+from pnpd_torch.operators.field_blocks import Blocks
 from pnpd_torch.operators.frame import centred_window
 from pnpd_torch.priors.unrolling import Saturation
 from pnpd_torch.solvers.problem import Observation
@@ -64,5 +65,9 @@ def kept_white(image: Tensor, observation: Observation) -> Tensor:
     """
     (observed, psf, *_), white = observation, _white(observation)
     assert isinstance(psf, Tensor)
-    share = convolve((observed >= white).to(observed), psf.detach().flip(2, 3))
+    clipped, field = (observed >= white).to(observed), observation.field
+    if field is None:
+        share = convolve(clipped, psf.detach().flip(2, 3))
+    else:
+        share = Blocks(field.map(Tensor.detach), clipped.shape).backward(clipped)
     return image.where((share < _ALMOST_ALL) | (image > white), observed)

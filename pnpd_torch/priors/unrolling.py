@@ -74,7 +74,7 @@ class Run(NamedTuple):
             for n, (lam, alpha, beta, gamma, nu) in enumerate(rows)
         ]
         # These runs are too short for the safeguard, which serves the limit.
-        algorithm = Algorithm("nested", inner_iterations, safeguarded=False)
+        algorithm = Algorithm("nested", inner_iterations, safeguarded=False, local=True)
         use = Use(inputs=[*columns.values(), *inputs])
         return cls(
             task, algorithm, choose_parts(task.observation, algorithm, [regularizer], use), plan

@@ -64,3 +64,5 @@ class Algorithm(NamedTuple):
     """Whether P has a higher power of AᵀA than the first."""
     symmetric: bool = False
     """Whether a PSF's mask M stands on both sides of S⁻¹: AᵀMS⁻¹M(Au − b) is a gradient."""
+    local: bool = False
+    """Whether each node of a field has its own P, which suits only a short run."""

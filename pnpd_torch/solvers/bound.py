@@ -4,6 +4,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from pnpd_torch.operators.field import PSFField
 from pnpd_torch.operators.model import ImagingOperator
 from pnpd_torch.operators.psfs import stack_psfs
 from pnpd_torch.solvers.problem import Operator
@@ -16,16 +17,21 @@ class BoundSolver(nn.Module):
     Args:
         solver: a solver or a `pretrained` layer. Keywords of a call are passed on to it.
         psf: as for the solver's call. An `nn.Parameter` trains with the layer, and any other
-            tensor is copied to a buffer. Or a module that gives the PSF when called with nothing.
+            tensor is copied to a buffer; so are the PSFs of a `PSFField`. Or a module that gives
+            the PSF when called with nothing.
     """
 
     psf: Any
+    _of_a_field = False
+    """Whether `psf` holds the PSFs of a `PSFField` with these `_positions`."""
 
     def __init__(self, solver: nn.Module, psf: Operator | nn.Module) -> None:
         super().__init__()
         if not isinstance(solver, nn.Module):
             raise TypeError(f"solver must be a solver such as PNPD, not {type(solver).__name__}")
         self.solver = solver
+        if isinstance(psf, PSFField):
+            self._of_a_field, self._positions, psf = True, psf.positions, psf.psfs
         if isinstance(psf, nn.Parameter | nn.Module | ImagingOperator):
             self.psf = psf
             return
@@ -39,6 +45,7 @@ class BoundSolver(nn.Module):
 
     def forward(self, observed: Tensor, **options: Any) -> Tensor:
         psf = self.psf() if isinstance(self.psf, nn.Module) else self.psf
+        psf = PSFField(psf, positions=self._positions) if self._of_a_field else psf
         # In this form it cannot be a piece of one that DataParallel has cut up.
         whole = psf[None, None] if isinstance(psf, Tensor) and psf.ndim == 2 else psf
         return self.solver(observed, whole, **options)

@@ -34,7 +34,7 @@ def choose_data_term(
 def _of_a_psf(
     observation: Observation, psf: Tensor, algorithm: Algorithm, filters: MakeFilters
 ) -> DataTerm:
-    observed, _, is_open, missing, levels, _, _, weights, photons = observation
+    observed, _, is_open, missing, levels, _, _, weights, photons, _ = observation
     if missing is None and not is_open and levels is None and photons is None:
         return PeriodicBlur(observed, psf, filters)
 

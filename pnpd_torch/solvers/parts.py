@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from pnpd_torch.fused import availability
+from pnpd_torch.fused.field import FusedBlocks
 from pnpd_torch.fused.filter_bank import BandedFilterBank
 from pnpd_torch.fused.filters import FusedFilters
 from pnpd_torch.fused.inertia import EagerInertia, InPlaceInertia
@@ -20,6 +21,9 @@ from pnpd_torch.iteration.rescaled import RescaledProx
 from pnpd_torch.iteration.step import Parts
 from pnpd_torch.operators.counts import PoissonTerm
 from pnpd_torch.operators.data_term import DataTerm
+from pnpd_torch.operators.field import PlacedField
+from pnpd_torch.operators.field_blocks import Blocks
+from pnpd_torch.operators.field_filters import FieldFilters, LocalFilters, MetricFieldFilters
 from pnpd_torch.operators.filters import Filters, MakeFilters
 from pnpd_torch.operators.matrix_filters import MatrixFilters
 from pnpd_torch.operators.model import ImagingOperator
@@ -30,7 +34,7 @@ from pnpd_torch.regularizers.tv import TV
 from pnpd_torch.solvers.algorithm import Algorithm
 from pnpd_torch.solvers.data_terms import choose_data_term
 from pnpd_torch.solvers.problem import Observation
-from pnpd_torch.tracking import is_eager, is_exporting, needs_gradient
+from pnpd_torch.tracking import is_eager, is_exporting, is_untracked, needs_gradient
 
 
 class Use(NamedTuple):
@@ -70,6 +74,9 @@ def choose_parts(
         filters = _where_it_serves(FusedFilters if may.untracked else RecordedFilters)
     elif not may.eager:
         filters = _plain_filters()
+    if observation.field is not None:
+        fused = may.untracked and use.backend != "torch" and not algorithm.polynomial
+        filters = _field_filters(observation.field, algorithm, fused)
     data = choose_data_term(observation, algorithm, filters)
     inertia = InPlaceInertia if may.in_place else EagerInertia if may.eager else Inertia
     parts = Parts(inertia(algorithm.safeguarded), data, _prox(algorithm, regularizers, data, may))
@@ -93,6 +100,8 @@ def _freedom(
     weights = [w for each in regularizers for w in each.parameters()] if is_bank else []
     of_operator = _tensors(operator)
     inputs = observed, *(of_operator or ()), *use.inputs, *weights
+    if observation.field is not None:
+        inputs += (observation.field.psfs,)
     if observation.weights is not None or observation.photons is not None:
         inputs += (observation.weights, *(observation.photons or ()))
 
@@ -126,9 +135,27 @@ def _prox(
     return FusedTV(inner)
 
 
-def choose_filters(observed: Tensor, psf: Tensor, inputs: Sequence[object]) -> MakeFilters:
+def _field_filters(field: PlacedField, algorithm: Algorithm, untracked: bool) -> MakeFilters:
+    """They take no notice of the PSF that they are made with, which is the field's mean."""
+    if is_exporting():
+        raise ValueError("a PSFField cannot be exported; export the layer with one PSF")
+    fused = untracked and _kernels_work(field.psfs.dtype, False, False)
+    blocks = FusedBlocks if fused and field.ndim == 4 else Blocks
+    if algorithm.local:
+        return lambda _, shape: LocalFilters(field, shape, blocks)
+    kind = MetricFieldFilters if algorithm.prox == "metric" else FieldFilters
+    twin = _where_it_serves(FusedFilters) if fused else None
+    return lambda _, shape: kind(field, shape, blocks, twin)
+
+
+def choose_filters(
+    observed: Tensor, psf: Tensor, inputs: Sequence[object], field: PlacedField | None = None
+) -> MakeFilters:
     """For a data term that is built elsewhere. `inputs` are all else that its run computes from."""
     inputs = observed, psf, *inputs
+    if field is not None:
+        untracked = observed.is_cpu and is_untracked(observed.new_empty(0), *inputs)
+        return _field_filters(field, Algorithm("closed", 1, local=True), untracked)
     if not (observed.is_cpu and is_eager(observed.new_empty(0), *inputs)) or needs_gradient(psf):
         return _plain_filters()
     if not _kernels_work(observed.dtype, False, False):

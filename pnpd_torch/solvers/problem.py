@@ -12,6 +12,7 @@ from pnpd_torch.batches import Scalar
 from pnpd_torch.operators.blur import check_psf
 from pnpd_torch.operators.convolution import wrapped
 from pnpd_torch.operators.data_term import DataTerm
+from pnpd_torch.operators.field import AnyField, PlacedField, is_field, place_field
 from pnpd_torch.operators.frame import cropped
 from pnpd_torch.operators.model import ImagingOperator
 from pnpd_torch.operators.poisson_blur import Poisson
@@ -19,8 +20,8 @@ from pnpd_torch.solvers.noise import check_light, check_likelihood, check_weight
 from pnpd_torch.tracking import is_readable
 from pnpd_torch.validation import check_finite, check_tensor
 
-Operator = Tensor | Sequence[Tensor] | ImagingOperator
-"""A PSF, a list with one PSF for each image, or any linear operator."""
+Operator = Tensor | Sequence[Tensor] | AnyField | ImagingOperator
+"""A PSF or a field of them, a list with one for each image, or any linear operator."""
 
 Clipping = Scalar | tuple[Scalar | None, Scalar | None] | None
 """The white level, or (black, white)."""
@@ -62,6 +63,8 @@ class Observation(NamedTuple):
     """Each pixel's inverse variance. It is zero just where the pixel is `missing`."""
     photons: tuple[Tensor, Tensor] | None = None
     """The read noise and the background of a Poisson likelihood."""
+    field: PlacedField | None = None
+    """The blur, if it varies over the picture. `operator` is then the mean of its PSFs."""
 
     def posed(self, data: DataTerm) -> Problem:
         return Problem(data, self.added_axes, self.dtype)
@@ -131,6 +134,10 @@ def observe(
 
     is_open = boundary == "open"
     operator: Tensor | ImagingOperator
+    field = None
+    if is_field(psf):
+        field = place_field(psf, observed.shape).to(observed)
+        psf, field = field.mean(), None if field.is_uniform() else field
     if isinstance(psf, ImagingOperator):
         operator, added = psf, psf.added_axes(observed)
     else:
@@ -139,11 +146,13 @@ def observe(
         operator = operator if is_open else wrapped(operator, observed.shape[2 - added :])
     photons = None if likelihood is None else check_likelihood(likelihood, observed, added)
     if photons is not None and not isinstance(operator, ImagingOperator):
-        check_light(operator)
+        check_light(operator if field is None else field.psfs)
     batched = (None,) * added
     observed, missing = observed[batched], None if missing is None else missing[batched]
     levels = (
         None if clipping is None else check_clipping(clipping, observed.shape[0], observed.device)
     )
     weights = None if weights is None else weights[batched]
-    return Observation(observed, operator, is_open, missing, levels, added, dtype, weights, photons)
+    return Observation(
+        observed, operator, is_open, missing, levels, added, dtype, weights, photons, field
+    )

@@ -73,7 +73,7 @@ def test_a_window_of_a_field_blurs_as_the_whole_does():
 def test_the_work_grows_with_the_picture_and_not_with_the_nodes():
     for nodes in (3, 9, 17):
         field = place_field(PSFField(torch.ones(nodes, nodes, 21, 21)), (2048, 2048))
-        for cut in cut_frame(field, field.size, 0.0, whole=True):
+        for cut in cut_frame(field, field.size, whole=True):
             assert cut.nodes.shape[1] * cut.pixels.size < 3.1 * 2048
 
 
