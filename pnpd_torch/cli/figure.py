@@ -12,6 +12,7 @@ from scipy import ndimage
 from pnpd_torch.files import formats
 from pnpd_torch.files.images import check_output, write_image
 from pnpd_torch.files.picture import Picture
+from pnpd_torch.pictures.estimating import middle_plane
 
 _NARROWEST, _LONGEST = 256, 1600  # sides of a panel
 _FULL_MISFIT = 3  # in units of the noise, at which its colour is full
@@ -27,9 +28,8 @@ def _middle_plane(picture: Picture) -> NDArray:
     """(rows, columns), and the colours if it has any."""
     colours = picture.channel_axis if picture.colour else None
     shown = [picture.axes.index("Y"), picture.axes.index("X")] + [colours] * (colours is not None)
-    others = [axis for axis in range(picture.pixels.ndim) if axis not in shown]
-    middle = tuple(picture.pixels.shape[axis] // 2 for axis in others)
-    plane = picture.pixels.transpose(others + shown)[middle]
+    middle = middle_plane(picture)
+    plane = picture.pixels.transpose([*middle, *shown])[tuple(middle.values())]
     step = max(max(plane.shape) // (4 * _LONGEST), 1)  # a huge one must not fill the memory
     return np.asarray(plane[::step, ::step])
 

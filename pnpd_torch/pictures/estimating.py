@@ -54,9 +54,15 @@ def estimated_psf(
 
 
 def middle_plane(picture: Picture) -> dict[int, int]:
+    """Of the channels, it has the middle one of those that are restored."""
     colours = picture.channel_axis if picture.colour else None
+    restored = [n for n in range(picture.length("C")) if n not in picture.passing]
     sizes = enumerate(zip(picture.axes, picture.pixels.shape, strict=True))
-    return {axis: size // 2 for axis, (name, size) in sizes if name not in "YX" and axis != colours}
+    return {
+        axis: restored[len(restored) // 2] if name == "C" else size // 2
+        for axis, (name, size) in sizes
+        if name not in "YX" and axis != colours
+    }
 
 
 def psfs_of_channels(picture: Picture, size: Size, report: Callable[[str], None]) -> Psf:

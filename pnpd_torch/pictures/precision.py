@@ -29,7 +29,8 @@ def as_floats(picture: Picture) -> Picture:
 
 def as_map(picture: Picture, values: Any, record: str | None) -> Picture:
     """Figures for each pixel of a picture, with its axes and its geometry."""
-    geometry = {name: getattr(picture, name) for name in ("name", "spacing", "unit", "time_step")}
+    shared = ("name", "spacing", "unit", "time_step", "passing")
+    geometry = {name: getattr(picture, name) for name in shared}
     return Picture(values, picture.axes, picture.colour, record=record, unrounded=True, **geometry)
 
 

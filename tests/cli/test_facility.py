@@ -126,3 +126,11 @@ def test_linear_goes_by_the_files_own_curve(pnpd):
     for more in ("--linear -o a.png", "-o b.png"):
         assert pnpd(f"deblur linear.png --psf disk:2 --prior tv {more}")[0] == 0
     np.testing.assert_array_equal(read_image("a.png").pixels, read_image("b.png").pixels)
+
+
+def test_the_figure_shows_a_channel_that_was_restored(pnpd):
+    save("all.tif", **STAINS)
+    save("one.tif", PLANES[0], "YX")
+    for name, more in {"all": "--channels 0", "one": ""}.items():
+        pnpd(f"{DEBLUR} {name}.tif --psf disk:2 {more} -o o_{name}.tif --compare {name}.png")
+    np.testing.assert_array_equal(read_image("all.png").pixels, read_image("one.png").pixels)

@@ -85,7 +85,8 @@ def _detected(
             pinhole_size=units.micrometres(values.get("Pinhole"), "m"),
             pinhole=middle and round(hole.get("airy", 0) * hole.get("at", 0) / middle, 3),
         )
-        yield _Channel(band.get("DyeName", "").removeprefix("Leica/") or name, optics)
+        modality = Modality.STED if values.get("IsSTEDActive") == "1" else None
+        yield _Channel(band.get("DyeName", "").removeprefix("Leica/") or name, optics, modality)
 
 
 def _camera_channel(info: Element) -> _Channel:

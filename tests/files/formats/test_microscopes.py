@@ -204,3 +204,12 @@ def test_real_files_of_a_spinning_disk(shared_data, tmp_path):
     assert (stack.optics[0]["excitation"], stack.optics[0]["pinhole_size"]) == (488, 50)
     optics = read_image(shared_data / "formats" / "multichannel.nd2").optics
     assert [each.get("excitation") for each in optics] == [None, 405, 488, 561]
+
+
+def test_lif_tells_sted_and_the_detector_of_transmitted_light(tmp_path):
+    settings = LEICA.replace("PinholeAiry=", 'IsSTEDActive="1" PinholeAiry=').replace(
+        'Channel="3" IsActive="1" Name="PMT 3"', 'Channel="100" IsActive="1" Name="PMT Trans"'
+    )
+    images = {"one": (noise((2, 6, 7)), ["C", (2, 1e-7), (1, 1e-7)])}
+    save_lif(path := tmp_path / "a.lif", images, settings)
+    assert through_ome(path, tmp_path)[0].modalities == ("STED", "transmitted light")
