@@ -169,6 +169,14 @@ class PlacedField:
         """With a change of the values, or of the first two axes."""
         return replace(self, psfs=change(self.psfs))
 
+    def of_channel(self, channel: int) -> "PlacedField":
+        return self.map(lambda psfs: psfs[:, channel % psfs.shape[1], None])
+
+    def sharpest(self) -> Tensor:
+        """The PSFs of the node with the highest peak, as (1|B, 1|C, *extents)."""
+        peaks = self.listed.flatten(3).amax(dim=(0, 1, 3))
+        return self.listed[:, :, int(peaks.argmax())]
+
     def to(self, like: Tensor) -> "PlacedField":
         return self.map(lambda psfs: psfs.to(like))
 

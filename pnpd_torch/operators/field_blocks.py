@@ -5,6 +5,7 @@ is convolved with their PSFs in a window that is larger by a PSF, and the window
 cost therefore grows with the picture, and not with the picture times the nodes.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 from itertools import pairwise
@@ -19,7 +20,7 @@ from pnpd_torch.batches import Scalar, spread
 from pnpd_torch.operators.convolution import transfer_function
 from pnpd_torch.operators.field import PlacedField, tents
 from pnpd_torch.operators.filters import squared_modulus
-from pnpd_torch.operators.frame import centred_window, fast_size
+from pnpd_torch.operators.frame import centred_window, fast_size, open_frame
 from pnpd_torch.operators.preconditioner import Preconditioner
 
 # Unless the PSF asks for more, a window is so short that its transforms stay in the cache.
@@ -100,6 +101,14 @@ def cut_frame(field: PlacedField, frame: Sequence[int], whole: bool) -> list[Cut
         )
         for places, part, size, extent in axes
     ]
+
+
+def stored_values(field: PlacedField, channels: int) -> int:
+    """About how many numbers its spectra and its work take for each pixel of an open frame."""
+    frame = open_frame(field.size, field.shape[2:])
+    windows = [cut.pixels.shape[1] for cut in cut_frame(field, frame, whole=True)]
+    spectra = math.prod(field.psfs.shape[: field.ndim]) * math.prod(windows) / math.prod(frame)
+    return math.ceil(spectra) + channels * (2 if len(frame) == 2 else 8)
 
 
 class Blocks:

@@ -8,6 +8,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from pnpd_torch.operators.field import PSFField
 from pnpd_torch.priors.shipped import Shipped
 from pnpd_torch.restore.job import Job
 from pnpd_torch.restore.opening import open_job
@@ -19,7 +20,7 @@ _Arguments = ParamSpec("_Arguments")
 
 def deblur(
     image: ArrayLike | Tensor,
-    psf: ArrayLike | Tensor | None = None,
+    psf: ArrayLike | Tensor | PSFField | None = None,
     channel_axis: int | str | None = None,
     prior: str = "auto",
     *,
@@ -56,10 +57,10 @@ def deblur(
             stack, whose pictures are each restored as if passed alone. An `xarray.DataArray`
             comes back as one, with its labels.
         psf: (h, w) or (d, h, w), centred at size // 2; or one for each channel, as (1, C, h, w) or
-            (1, C, d, h, w). It is scaled to sum 1. Without it, each 2D picture's own is estimated
-            as by `estimate_psf`. A sharp picture then comes back as it is, and so does, with a
-            warning, one whose estimate cannot be trusted. A given PSF that is plainly too wide,
-            turned or flipped gets a warning.
+            (1, C, d, h, w); or a `PSFField`. It is scaled to sum 1. Without it, each 2D picture's
+            own is estimated as by `estimate_psf`. A sharp picture then comes back as it is, and so
+            does, with a warning, one whose estimate cannot be trusted. One given PSF that is
+            plainly too wide, turned or flipped gets a warning.
         channel_axis: the axis of the colour channels, which are restored together. Of a DataArray
             it may be a dimension's name.
         prior: "deep" is a network, and the best on photographs. "tv" is the fastest, and invents

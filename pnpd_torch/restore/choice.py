@@ -4,9 +4,9 @@ import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
-from numpy.typing import NDArray
-
+from pnpd_torch.operators.field import PSFField
 from pnpd_torch.restore.measurements import Measurements
 from pnpd_torch.restore.methods import Method
 
@@ -51,9 +51,11 @@ class Choice:
     """The clipping as the method sees it."""
 
     @property
-    def psf(self) -> NDArray | None:
+    def psf(self) -> Any:
         """A copy of the given or estimated PSF, as `deblur` takes it; None if none is used."""
-        psf = self.measured.psf
+        psf, field = self.measured.psf, self.measured.psf_field
+        if field is not None:
+            return PSFField(field.psfs[0].squeeze(0).clone(), positions=field.positions)
         return None if psf is None else (psf[0, 0] if psf.shape[1] == 1 else psf).copy()
 
     def as_dict(self) -> dict[str, object]:
@@ -61,7 +63,9 @@ class Choice:
         levels = [level if math.isfinite(level) else None for level in self.clipping]
         return {
             "prior": self.prior,
-            "psf_shape": None if (psf := self.psf) is None else list(psf.shape),
+            "psf_shape": None
+            if (psf := self.psf) is None
+            else list(getattr(psf, "psfs", psf).shape),
             "noise": [vars(each) | {"read_noise": each.read_noise} for each in self.noise],
             "clipping": dict(zip(("black", "white"), levels, strict=True)),
             "reasons": dict(self.reasons),

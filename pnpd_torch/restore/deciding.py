@@ -25,6 +25,7 @@ from pnpd_torch.restore.methods import (
     Unchanged,
     footprint_of,
 )
+from pnpd_torch.restore.psf import typical_psfs
 from pnpd_torch.restore.request import COUNTING, Request
 from pnpd_torch.restore.tiles import Footprint, check_memory, least_memory
 from pnpd_torch.solvers.nested import NPD, NPDIT, PNPD
@@ -65,6 +66,9 @@ def decide(request: Request, measured: Measurements) -> Choice:
     estimate, units = measured.estimate, measured.units
     reasons = {"psf": "given" if estimate is None else f"estimated: {estimate.summary}"}
     start = "" if estimate is None else f"{estimate.summary}; "
+    if measured.psf_field is not None:
+        grid = " x ".join(str(len(places)) for places in measured.psf_field.positions)
+        reasons["psf"], start = f"given: a field of {grid} PSFs", f"a field of {grid} PSFs; "
     if measured.psf is None:
         doubt = "" if estimate is None else estimate.doubt
         warning = (
@@ -119,7 +123,9 @@ def _prior(request: Request, measured: Measurements, psf: NDArray) -> tuple[str,
     shape, left_open = measured.shape[1:], request.priors(psf.ndim - 2)
     fitting = [name for name in left_open if (name in COUNTING) == bool(measured.laws)]
     for prior in fitting:
-        footprint = footprint_of(request, prior, measured.shape, measured.units.dtype, psf)
+        footprint = footprint_of(
+            request, prior, measured.shape, measured.units.dtype, psf, measured.psf_field
+        )
         if measured.estimate is not None and footprint.margins is not None:
             margins = tuple(min(each, WIDEST_ESTIMATED_MARGIN) for each in footprint.margins)
             footprint = footprint._replace(margins=margins)
@@ -146,7 +152,9 @@ def _clipping(request: Request, measured: Measurements) -> tuple[tuple[float, fl
 
 
 def _read(case: _Case, statistics: Statistics, noise: float | None) -> Reading:
-    psf = torch.tensor(case.psf, dtype=torch.float32, device=_CPU)
+    psf = torch.tensor(
+        typical_psfs(case.psf, case.measured.psf_field), dtype=torch.float32, device=_CPU
+    )
     return model_for(case.request, case.prior, _CPU).read(statistics, psf, noise, case.strength)
 
 

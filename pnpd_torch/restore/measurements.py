@@ -13,6 +13,7 @@ from torch import Tensor
 from pnpd_torch.blind.mismatch import Mismatch, find_mismatch
 from pnpd_torch.blind.verdict import Estimate
 from pnpd_torch.defects.survey import Survey, survey
+from pnpd_torch.operators.field import PlacedField
 from pnpd_torch.priors.layer import Pretrained
 from pnpd_torch.priors.linear_light import check_white, to_light
 from pnpd_torch.priors.photons import smoothness
@@ -64,6 +65,8 @@ class Measurements:
     """What shows that it is, unless the user said so."""
     roughness: tuple[float, ...] = ()
     """Of each channel, for the prior "hessian"."""
+    psf_field: PlacedField | None = None
+    """The blur, if it varies over the picture. `psf` is then the mean of its PSFs."""
     survey: Survey | None = None
     """By which tiles are searched for defects. None if they need not be."""
     mismatch: Mismatch | None = None
@@ -83,6 +86,7 @@ def measure(
     request: Request,
     shape: tuple[int, ...],
     psf: NDArray | None,
+    psf_field: PlacedField | None,
     samples: Sequence[Sample],
     fields: Sequence[Sample],
     tick: Callable[[], None],
@@ -91,7 +95,8 @@ def measure(
     pixels, estimate, defects = samples[0].source.pixels, None, None
     patches, missing = stacked([each.source for each in samples])
     if request.defects and not request.runs_a_solver:
-        defects = survey(patches, missing, None if psf is None else torch.from_numpy(psf))
+        given = None if psf is None else torch.from_numpy(psf)
+        defects = survey(patches, missing, given if psf_field is None else psf_field.sharpest())
     if psf is None:
         estimate = estimate_blur(fields, defects, shape[1:], tick=tick)
         if estimate.doubt or estimate.is_sharp:
@@ -111,6 +116,7 @@ def measure(
     ceiling = math.inf if arrays.is_float(pixels) or extremes[1] >= white else white
     darkest, brightest = units.enter(extremes).tolist()
     found = Measurements(shape, psf, units, estimate, float(white), (darkest, brightest))
+    found = replace(found, psf_field=psf_field)
     if request.keeps_units:
         return found
     found = replace(found, ceiling=units.level(ceiling, patches.dtype), survey=defects)
@@ -120,7 +126,7 @@ def measure(
     found = _counted(request, found, patches, missing) or _even(
         request, found, patches, missing, tick
     )
-    if estimate is not None:
+    if estimate is not None or psf_field is not None:  # the test is of one given PSF
         return found
     light = to_light(patches / white) if request.linear else patches
     kernel = torch.from_numpy(psf).to(light)
@@ -174,11 +180,13 @@ def _even(
 ) -> Measurements:
     """For a picture whose noise is taken to be the same at every level."""
     psf = torch.tensor(found.psf, dtype=patches.dtype, device=_CPU)
+    typical = psf if found.psf_field is None else found.psf_field.sample().to(psf)
     priors = [name for name in request.priors(psf.ndim - 2) if name not in COUNTING]
 
     def statistics(values: Tensor) -> dict[str, Statistics]:
         return {
-            name: model_for(request, name, _CPU).measure(values, psf, missing) for name in priors
+            name: model_for(request, name, _CPU).measure(values, typical, missing)
+            for name in priors
         }
 
     if request.clipping == "auto" and not request.runs_a_solver:

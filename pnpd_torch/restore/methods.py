@@ -10,6 +10,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from pnpd_torch.operators.field import PlacedField
+from pnpd_torch.operators.field_blocks import stored_values
 from pnpd_torch.operators.frame import fill
 from pnpd_torch.priors.linear_light import check_white, from_light, straightened, to_light
 from pnpd_torch.priors.photons import smoothness, unrolled
@@ -24,6 +26,7 @@ from pnpd_torch.regularizers.filters import FilterBank
 from pnpd_torch.restore.devices import on_device
 from pnpd_torch.restore.guard import Guard
 from pnpd_torch.restore.measurements import model_for
+from pnpd_torch.restore.psf import typical_psfs
 from pnpd_torch.restore.request import COUNTING, Request
 from pnpd_torch.restore.tiles import Footprint, Window, margins
 from pnpd_torch.solvers.problem import Observation, observe
@@ -46,13 +49,17 @@ class Tile(NamedTuple):
     """Black and white, if the tile reaches either."""
     window: Window
     """Where it lies in its picture."""
+    field: PlacedField | None = None
+    """Its part of a blur that varies."""
 
     def psf(self, psf: NDArray) -> Tensor:
         """The picture's PSF as this tile needs it."""
         return torch.tensor(psf, dtype=self.observed.dtype, device=self.observed.device)
 
     def observation(self, psf: NDArray, boundary: str) -> Observation:
-        return observe(self.observed, self.psf(psf), boundary, self.missing, self.clipping)
+        return observe(
+            self.observed, self.field or self.psf(psf), boundary, self.missing, self.clipping
+        )
 
     def converted(self, convert: Callable[[Tensor], Tensor]) -> "Tile":
         """The levels go the way of the pixels, in their precision, to stay equal to them."""
@@ -93,12 +100,18 @@ def _working_memory(
 
 
 def footprint_of(
-    request: Request, prior: str, shape: tuple[int, ...], dtype: torch.dtype, psf: NDArray | None
+    request: Request,
+    prior: str,
+    shape: tuple[int, ...],
+    dtype: torch.dtype,
+    psf: NDArray | None,
+    field: PlacedField | None,
 ) -> Footprint:
     """For a (C, *spatial) picture. A PSF that is still to be estimated is taken for a usual one."""
     extents = (_USUAL_EXTENT,) * 2 if psf is None else psf.shape[2:]
-    reach = (_USUAL_MARGIN,) * 2 if psf is None else margins(psf)
+    reach = (_USUAL_MARGIN,) * 2 if psf is None else margins(typical_psfs(psf, field))
     size, has_network = _working_memory(request, prior, shape, dtype), prior in ("deep", "photons")
+    size += 0 if field is None else 4 * stored_values(field, shape[0])
     return Footprint(size, extents, reach if request.boundary == "open" else None, has_network)
 
 
@@ -134,7 +147,9 @@ class SolverMethod:
             tile = tile.converted(to_light)
         solver = on_device(self.solver, tile.observed.device)
         options = {"missing": tile.missing, "clipping": tile.clipping}
-        restored = solver.driver(tile.observed, tile.psf(self.psf), options).restore(tick)
+        restored = solver.driver(tile.observed, tile.field or tile.psf(self.psf), options).restore(
+            tick
+        )
         return (from_light(restored) if self.linear else restored).mul_(self.white)
 
 
@@ -212,6 +227,8 @@ class PhotonMethod:
         for n, calibration in enumerate(self.calibrations):
             missing = None if tile.missing is None else tile.missing[:, n, None]
             own = tile._replace(observed=tile.observed[:, n, None], missing=missing)
+            if tile.field is not None:
+                own = own._replace(field=tile.field.of_channel(n))
             psf = self.psf[:, n % self.psf.shape[1], None]
             observation = own.observation(psf, self.request.boundary)
             channels.append(

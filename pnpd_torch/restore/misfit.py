@@ -6,8 +6,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from pnpd_torch.operators.convolution import to_image, to_spectrum, transfer_function
+from pnpd_torch.operators.blur import blurred_by
+from pnpd_torch.operators.field import PlacedField
+from pnpd_torch.operators.field_filters import LocalFilters
+from pnpd_torch.operators.filters import Filters
 from pnpd_torch.operators.frame import centred_window, extend, open_frame
+from pnpd_torch.operators.preconditioner import Preconditioner
 from pnpd_torch.priors.linear_light import from_light, to_light
 from pnpd_torch.priors.shipped import shipped
 from pnpd_torch.restore.choice import Choice
@@ -19,19 +23,25 @@ _STEPS = 20
 
 
 def _blurred(
-    restored: Tensor, observed: Tensor, weights: Tensor, psf: Tensor, tick: Callable[[], None]
+    restored: Tensor,
+    observed: Tensor,
+    weights: Tensor,
+    psf: Tensor,
+    field: PlacedField | None,
+    tick: Callable[[], None],
 ) -> Tensor:
     """With the scene outside the frame that fits the data best: a result does not include it."""
     frame = open_frame(restored.shape[2:], psf.shape[2:])
-    transfer, window = transfer_function(psf, frame), centred_window(restored.shape[2:], frame)
+    shape, window = (*restored.shape[:2], *frame), centred_window(restored.shape[2:], frame)
+    filters = Filters(psf, shape) if field is None else LocalFilters(field, shape)
 
     def forward(scene: Tensor) -> Tensor:
-        return to_image(to_spectrum(scene) * transfer, frame)[:, :, *window]
+        return filters.blur(scene)[:, :, *window]
 
     def outside(residual: Tensor) -> Tensor:
         framed = residual.new_zeros(*residual.shape[:2], *frame)
         framed[:, :, *window] = residual * weights
-        back = to_image(to_spectrum(framed) * transfer.conj(), frame)
+        back = filters.correction(framed, -1.0, Preconditioner())
         back[:, :, *window] = 0
         return back
 
@@ -58,15 +68,14 @@ def misfit_of(
     if measured.psf is None:
         return torch.zeros_like(observed).masked_fill_(unseen, math.nan)
     psf, (black, white) = tile.psf(measured.psf), tile.clipping or (-math.inf, math.inf)
-    scene, data = restored, observed
+    scene, data, field = restored, observed, tile.field and tile.field.to(observed)
     if request.linear:
         scene, data = to_light(scene / measured.white), to_light(data / measured.white)
     if request.boundary == "open":
         weights = (~unseen & (observed > black) & (observed < white)).to(observed)
-        expected = _blurred(scene, data, weights, psf, tick)
+        expected = _blurred(scene, data, weights, psf, field, tick)
     else:
-        shape = scene.shape[2:]
-        expected = to_image(to_spectrum(scene) * transfer_function(psf, shape), shape)
+        expected = blurred_by(scene, psf, field)
     if request.linear:
         expected = from_light(expected) * measured.white
     residual = observed.clamp(black, white) - expected.clamp(black, white)

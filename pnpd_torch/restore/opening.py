@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from pnpd_torch.masks import either, split_mask
+from pnpd_torch.operators.field import PSFField
 from pnpd_torch.priors.photons.calibration import Detector
 from pnpd_torch.restore import labels
 from pnpd_torch.restore.arrays import check_array, exact_dtype
@@ -15,7 +16,7 @@ from pnpd_torch.restore.job import Job, warn
 from pnpd_torch.restore.layout import find_layout
 from pnpd_torch.restore.memory import parse_memory
 from pnpd_torch.restore.progress import Show
-from pnpd_torch.restore.psf import fit_psf, prepare_psf
+from pnpd_torch.restore.psf import fit_psf, prepare_field, prepare_psf
 from pnpd_torch.restore.request import Request
 from pnpd_torch.restore.source import Source, check_mask
 from pnpd_torch.restore.tiles import Memory
@@ -39,17 +40,22 @@ def open_job(
     missing, channel_axis = labels.plain(missing, like), labels.axis_number(like, channel_axis)
     image, hidden = split_mask(labels.plain(image))
     array = check_array("image", image)
-    kernel = None if psf is None else prepare_psf(psf)
-    layout = find_layout(
-        array.shape, (1, 1, 1, 1) if kernel is None else kernel.shape, channel_axis
-    )
+    kernel, field = None, None
+    psf_shape: tuple[int, ...] = (1, 1, 1, 1)
+    if isinstance(psf, PSFField):
+        psf_shape = (1, 1, *psf.psfs.shape[-psf.dimensions :])
+    elif psf is not None:
+        psf_shape = (kernel := prepare_psf(psf)).shape
+    layout = find_layout(array.shape, psf_shape, channel_axis)
     home = array.device if isinstance(array, Tensor) else torch.device("cpu")
     place = home if device is None else find_device(device)
     limits = Memory(None if memory is None else parse_memory(memory), free_memory(place))
     detector = Detector(*(options.pop(name, None) for name in ("gain", "offset", "read_noise")))
     request = Request(**options, detector=detector, memory=limits, device=place)
-    request.check_axes(len(layout.spatial), has_psf=kernel is not None)
-    if kernel is not None:
+    request.check_axes(len(layout.spatial), has_psf=psf is not None)
+    if isinstance(psf, PSFField):
+        kernel, field = prepare_field(psf, layout, request.boundary == "periodic")
+    elif kernel is not None:
         kernel = fit_psf(kernel, layout.spatial, request.boundary == "periodic", array.ndim > 2)
     for name, function in (("progress", progress), ("report", report)):
         if function is not None and not callable(function):
@@ -59,7 +65,9 @@ def open_job(
     mask = either(check_mask(missing, array, layout), hidden)
     mask = None if mask is None else layout.arrange(mask)
     source = Source(layout.arrange(array), mask, nan_is_missing=isinstance(missing, str))
-    job = Job(Work(request, layout, kernel, exact_dtype(array)), array, source, progress, like)
+    job = Job(
+        Work(request, layout, kernel, exact_dtype(array), field), array, source, progress, like
+    )
     if report is not None:
         report(job.describe())
     return job

@@ -4,11 +4,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
 from pnpd_torch.masks import split_mask
+from pnpd_torch.operators.field import PlacedField, PSFField, place_field
 from pnpd_torch.psfs.cropping import crop_psf
 from pnpd_torch.restore.arrays import check_array, is_lazy, to_numpy
+from pnpd_torch.restore.layout import Layout
 
 # A sum this far below that of the absolute values is a zero with rounding errors.
 _LEAST_SUM = 1e-6
@@ -50,6 +53,25 @@ def fit_psf(psf: NDArray, shape: Sequence[int], periodic: bool, has_channels: bo
         hint = ", or see that channel_axis names the axis of the channels" * has_channels
         raise ValueError(f"{error}{hint}") from None
     return psf if fitted.shape == psf.shape else prepare_psf(fitted)
+
+
+def prepare_field(
+    field: PSFField, layout: Layout, periodic: bool
+) -> tuple[NDArray, PlacedField | None]:
+    """The mean of its PSFs, and the field with each prepared and fitted, unless they are equal."""
+    given = field.to("cpu", torch.float64)
+    placed = place_field(given, (layout.channels, *layout.spatial), "image").map(
+        torch.Tensor.detach
+    )
+    listed = prepare_psf(placed.normalised().listed.flatten(1, 2))
+    listed = torch.from_numpy(fit_psf(listed, layout.spatial, periodic, has_channels=False))
+    placed = placed.map(lambda psfs: listed.reshape(*psfs.shape[: listed.ndim], *listed.shape[2:]))
+    return placed.mean().numpy(), None if placed.is_uniform() else placed
+
+
+def typical_psfs(psf: NDArray, field: PlacedField | None) -> NDArray:
+    """For figures that average over the channels, or take the worst of them."""
+    return psf if field is None else field.sample().numpy()
 
 
 def _crop(psf: NDArray) -> NDArray:

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from pnpd_torch.defects.search import find
 from pnpd_torch.masks import either
+from pnpd_torch.operators.field import PlacedField
 from pnpd_torch.restore import arrays
 from pnpd_torch.restore.arrays import Array
 from pnpd_torch.restore.choice import Choice
@@ -60,6 +61,8 @@ class Work:
     psf: NDArray | None
     dtype: torch.dtype
     """That in which the pixels are read."""
+    field: PlacedField | None = None
+    """The blur, if it varies over the picture. `psf` is then the mean of its PSFs."""
 
     @property
     def samples(self) -> Grid:
@@ -83,7 +86,7 @@ class Work:
         request, shape = self.request, self.layout.spatial
         needs = {
             footprint_of(
-                request, prior, (self.layout.channels, *shape), self.dtype, self.psf
+                request, prior, (self.layout.channels, *shape), self.dtype, self.psf, self.field
             ): prior
             for prior in request.priors(len(shape))
         }
@@ -116,7 +119,8 @@ class Work:
             for sources, grid in ((samples, self.samples), (fields, self.fields or []))
         )
         return decide(
-            self.request, measure(self.request, shape, self.psf, next(parts), next(parts), tick)
+            self.request,
+            measure(self.request, shape, self.psf, self.field, next(parts), next(parts), tick),
         )
 
     def count_defects(self, choice: Choice, source: Source, held: Window, block: Window) -> NDArray:
@@ -167,7 +171,8 @@ class Work:
         low, high = values.aminmax()
         clipping = (black, white) if low <= black or high >= white else None
         gaps = None if missing is None else missing[None].to(device)
-        tile = Tile(values[None].to(device), gaps, clipping, window)
+        field = None if self.field is None else self.field.window(window)
+        tile = Tile(values[None].to(device), gaps, clipping, window, field)
         with torch.autocast(device.type, enabled=False):
             restored = choice.method.restore(tile, tick)
             if target.misfit is not None:
