@@ -18,10 +18,11 @@ _AGREEMENT, _CONTRASTED = 0.8, 0.25
 _FEWEST_STEPS = 4
 # Letters lie within so many pixels of one another. Fewer pixels together are a sensor's defect.
 _SPACING, _LEAST_MARK, _LEAST_LETTERS = 8, 30, 3
-# The share of a lamp that its PSF's core covers, when laid wherever it fits inside.
-_LAMP_COVER = 0.8
+# The share of a wedge that JPEG leaves exactly as it was.
 _EXACT = 0.3
-_WIDEST_COLUMN = 3
+# How far a straight edge strays from its line, in pixels.
+_STRAIGHT = 0.5
+_WIDEST_COLUMN, _SOLID = 3, 5
 _EIGHT = np.ones((3, 3), bool)
 _INNER = (slice(MARGIN, -MARGIN),) * 2
 
@@ -38,6 +39,7 @@ class _Areas:
         )
         self.is_rim = self.tally(~outline.judged) >= LONG / 2
         self.is_clear = self.steps >= np.maximum(_CONTRASTED * self.judged, _FEWEST_STEPS)
+        self.is_white = not (planes.padded[plane] > value).any()
         self._outside = mask | np.isnan(planes.padded[plane])
 
     def tally(self, chosen: NDArray) -> NDArray:
@@ -46,10 +48,14 @@ class _Areas:
     def is_straight(self, label: int) -> bool:
         """Whether most of an outline halves the squares around its pixels, as a wedge's does."""
         own = np.flatnonzero((self.owner == label) & self.outline.step)
+        if self.is_white and self.hard[label] < _AGREEMENT * self.steps[label]:
+            # An overexposed sky ends nearly as suddenly, but not in a single line.
+            points = np.stack([self.outline.row[own], self.outline.column[own]])
+            return bool(np.linalg.eigvalsh(np.cov(points))[0] < _STRAIGHT**2)
         own, span = own[:: len(own) // 256 + 1, None, None], np.arange(-MARGIN, MARGIN + 1)
         rows, columns = self.outline.row[own] + span[:, None], self.outline.column[own] + span
         lines = self._outside[rows, columns].sum(axis=(1, 2)) / len(span)
-        return len(own) > 0 and np.mean(np.abs(lines - MARGIN - 1) <= 0.8) >= 0.7
+        return bool(np.mean(np.abs(lines - MARGIN - 1) <= 0.8) >= 0.7)
 
     def columns(self, chosen: NDArray) -> NDArray:
         """Those of the `chosen` areas that are long, thin lines from a side of the plane."""
@@ -64,7 +70,7 @@ class _Areas:
         """Those of the `chosen` areas that run along the plane's side, and have a straight edge."""
         chosen = chosen & self.is_rim & (self.steps >= LONG / 2)
         for label in np.flatnonzero(chosen):
-            chosen[label] = self.is_straight(label)
+            chosen[label] = self.is_straight(int(label))
         return chosen
 
 
@@ -80,29 +86,42 @@ def find_areas(
     areas = _Areas(planes, plane, values == value, value, noise)
     outline, hard, steps = areas.outline, areas.hard, areas.steps
     # In a sharp picture, only a straight edge between no noise and noise is no part of the scene.
-    telling = areas.tally(outline.hard & np.asarray(blurred)[outline.axis])
+    tells = np.asarray(blurred)[outline.axis]
+    telling = areas.tally(outline.hard & tells)
     noisy = areas.tally(outline.hard & outline.varies) >= hard / 2
     is_hard = areas.is_clear & (hard >= _AGREEMENT * steps)
     is_drawn = is_hard & (telling >= hard / 5)
-    across = areas.tally(outline.soft & np.asarray(blurred)[outline.axis]) >= areas.soft / 2
+    # Paper runs between the lines of its text, and shows within its letters.
+    is_paper = areas.is_rim & (areas.tally(outline.hard & outline.returns) > hard / 2)
+    if (is_paper & (hard >= 2 * LONG) & (areas.steps > areas.tally(~outline.judged))).any():
+        return None
+    across = areas.tally(outline.soft & tells) >= areas.soft / 2
     sudden = (across & (areas.soft >= _AGREEMENT * steps)) | (is_hard & noisy)
     is_rim = (is_drawn & areas.is_rim) | areas.wedges(sudden & ~is_drawn)
     if is_rim.any():  # then the other corners need less proof
         is_rim |= areas.wedges(~is_rim & (areas.soft >= steps / 2))
-    is_merged = areas.is_rim & ~is_rim & (telling >= LONG / 2)
+    tells &= ~outline.returns
+    is_merged = areas.is_rim & ~is_rim & (areas.tally(outline.hard & tells) >= LONG / 2)
     is_drawn &= ~is_rim
     is_column = areas.columns(is_drawn)
     is_drawn &= ~is_column
     if not (is_rim | is_drawn | is_merged | is_column).any():
         return None
     kept, filled = is_rim[areas.labels], is_column[areas.labels]
+    ragged = is_rim & (steps < _AGREEMENT * areas.judged)
+    if ragged.any():  # single pixels of a noisy sky have been clipped to the same value
+        loose = ragged[areas.labels]
+        solid = scipy.ndimage.grey_opening(loose | np.isnan(values), _SOLID)
+        solid[outline.row[outline.hard], outline.column[outline.hard]] = True
+        kept &= solid | ~loose
     smoothed = is_rim & (areas.tally(outline.mixed) > steps / 4)
     if smoothed.any():
         kept |= scipy.ndimage.maximum_filter(smoothed[areas.labels], 3)
     if is_merged.any():
-        kept |= _beside_long_steps(is_merged[areas.labels], outline, is_merged[areas.owner])
+        own = is_merged[areas.owner]
+        kept |= _beside_long_steps(is_merged[areas.labels], outline, own, own & tells)
     if is_drawn.any():
-        small = _keep_drawn(areas, is_drawn, None if (values > value).any() else core, kept)
+        small = _keep_drawn(areas, is_drawn, core if areas.is_white else None, kept)
         if not (values < value).any():
             filled |= small
     return kept[_INNER], (filled & ~kept)[_INNER]
@@ -123,10 +142,10 @@ def find_rippled_wedges(planes: Planes, plane: int, value: float, noise: Noise) 
     return scipy.ndimage.maximum_filter(chosen[areas.labels], 3)[_INNER]
 
 
-def _beside_long_steps(area: NDArray, outline: Outline, own: NDArray) -> NDArray:
+def _beside_long_steps(area: NDArray, outline: Outline, own: NDArray, tells: NDArray) -> NDArray:
     """Where a mark has merged with a clipped part, what is nearest to its long, sudden steps."""
     sudden, other = np.zeros_like(area), np.zeros_like(area)
-    for marked, chosen in (sudden, own & outline.hard), (other, own & outline.judged):
+    for marked, chosen in (sudden, tells & outline.hard), (other, own & outline.judged):
         marked[outline.row[chosen], outline.column[chosen]] = True
     runs = scipy.ndimage.label(sudden, _EIGHT)[0]
     sudden[sudden] = np.bincount(runs[sudden])[runs[sudden]] >= LONG / 2
@@ -134,12 +153,6 @@ def _beside_long_steps(area: NDArray, outline: Outline, own: NDArray) -> NDArray
         return sudden
     nearest = scipy.ndimage.distance_transform_edt(~other, None, False, True)
     return area & sudden[*nearest]
-
-
-def _may_be_lamp(area: NDArray, core: NDArray) -> bool:
-    """A lamp so bright as to end in a sudden step has clipped at least the core of its PSF."""
-    fits = scipy.ndimage.binary_erosion(area, core)
-    return bool(scipy.ndimage.binary_dilation(fits, core).sum() >= _LAMP_COVER * area.sum())
 
 
 def _keep_drawn(areas: _Areas, chosen: NDArray, core: NDArray | None, kept: NDArray) -> NDArray:
@@ -162,7 +175,8 @@ def _keep_drawn(areas: _Areas, chosen: NDArray, core: NDArray | None, kept: NDAr
         is_text = len(np.unique(labels[part][group])) >= _LEAST_LETTERS and long >= 2 * _SPACING
         is_bar = group.all() and long >= 3 * _SPACING and short >= 2
         if core is not None and not (is_text or is_bar):
-            if size >= _LEAST_MARK and not _may_be_lamp(group, core):
+            # A lamp so bright as to end in a sudden step has clipped the core of its PSF.
+            if size >= _LEAST_MARK and not scipy.ndimage.binary_erosion(group, core).any():
                 kept[part] |= group
         elif size < _LEAST_MARK:
             small[box][part] |= group

@@ -21,6 +21,9 @@ _JUMP = 4
 _SUDDEN, _INTERPOLATED = 2, 5
 _LINES_BEYOND = 4
 _NESTED = 3
+# Of so many lines beyond a frame, less than the first share has its value. More than the second
+# differs from its neighbour, or the picture is a drawing.
+_NEAR, _GROUND, _VARYING = 32, 0.15, 0.25
 # JPEG's ringing stays within a block of this side.
 _BLOCK = 16
 # At a tile's side within the picture, a thinner bar may be a bad column.
@@ -32,15 +35,26 @@ def _step(lines: NDArray, share: float, least: float, ringing: float) -> int | N
     first, second, *later = quantile(np.abs(np.diff(lines, axis=0)), share)
     both = quantile(np.abs(lines[2] - lines[0]), share)
     is_clear = both > max(_INTERPOLATED * max(later), least)
-    if is_clear and first > ringing + both / 10 and second > _SUDDEN * max(later) + both / 20:
+    mixed = quantile(np.abs(lines[1] - lines[0]) / np.abs(lines[2] - lines[0]), 0.5)
+    if is_clear and first > ringing and 0.1 < mixed < 0.9:
         return 1
     return 0 if first > max(_SUDDEN * max(second, *later), least) else None
+
+
+def _is_margin(beyond: NDArray, value: float) -> bool:
+    """Whether a bar's value is the ground of the lines beyond it, as paper or an empty sky is."""
+    near, spread = beyond[:_NEAR], beyond[:: len(beyond) // _NEAR + 1]
+    # The bars of the two other sides do not count.
+    between = (near != value).any(axis=0)
+    if between.sum() < _SHORTEST or np.mean(near[:, between] == value) > _GROUND:
+        return True
+    return max(np.mean(np.diff(x[:, between]) != 0) for x in (near, spread)) < _VARYING
 
 
 def _thickness(lines: NDArray, noise: Noise, blurred: bool) -> int:
     """Of the bar with which the (lines, length) values begin; 0 if there is none."""
     lines = lines[:, :: lines.shape[1] // _SAMPLES + 1]
-    known = np.flatnonzero(~np.isnan(lines[:, lines.shape[1] // 2])) if lines.size else ()
+    known = np.flatnonzero(~np.isnan(lines[:, ::8]).all(axis=1))
     if len(known) <= _LINES_BEYOND or lines.shape[1] < _SHORTEST:
         return 0
     start, lines = int(known[0]), lines[known[0] :]
@@ -57,8 +71,6 @@ def _thickness(lines: NDArray, noise: Noise, blurred: bool) -> int:
         ripple = np.maximum.accumulate(distances)[:-1]
         # Beside a bar without noise, even a low step is certain.
         floor = np.maximum(_JUMP * ripple, np.where(ripple == 0, low, least))
-        if share < _SHARES[0]:  # much of the scene may hide in what is left out
-            floor = np.maximum(floor, 2 * least)
         # An interpolated line may lie too near the bar's value to count as the picture.
         jumps = np.maximum(distances[1:], np.append(distances[2:], 0)) > floor
         for end in np.flatnonzero(jumps)[:3] + 1:
@@ -66,11 +78,13 @@ def _thickness(lines: NDArray, noise: Noise, blurred: bool) -> int:
             if len(beyond) <= _LINES_BEYOND:
                 break
             least_rise = floor[end - 1] - ripple[end - 1]
+            if share < _SHARES[0] and (np.abs(lines[:end] - value) > least).any():
+                least_rise = max(least_rise, 2 * least)  # what the bar holds may be the scene
             lines_on = _step(beyond, share, least_rise, _JUMP * ripple[end - 1])
-            if lines_on is None:
+            if lines_on is None or _is_margin(lines[end + lines_on :], value):
                 continue
             is_flat = distances[0] == 0
-            varies = np.mean(np.diff(beyond[2]) != 0) > (0.25 if blurred else 0.5)
+            varies = np.mean(np.diff(beyond[2]) != 0) > _VARYING * (1 if blurred else 2)
             # A noisy "bar" may be an empty sky, and what follows it the frame.
             if blurred and (is_flat or (varies and end <= _BLOCK)):
                 return start + int(end) + lines_on

@@ -9,14 +9,15 @@ from numpy.typing import NDArray
 
 from pnpd_torch.defects.areas import find_areas, find_rippled_wedges
 from pnpd_torch.defects.bars import has_flat_side, inside_bars
+from pnpd_torch.defects.brinks import Brinks
 from pnpd_torch.defects.columns import find_columns
 from pnpd_torch.defects.lettering import find_lettering
 from pnpd_torch.defects.noise import Noise
-from pnpd_torch.defects.outlines import brinks, corner_values, recurring_values
 from pnpd_torch.defects.planes import Planes, corners
 from pnpd_torch.defects.sharpness import Shoulders
 
-_EXPLAINED = 0.97
+# The share of a line's steps that lie beside plain letters, if it consists of those.
+_EXPLAINED = 0.95
 
 
 @dataclass(frozen=True)
@@ -39,8 +40,8 @@ class Channel:
 
 
 class Marks(NamedTuple):
-    kept: NDArray | None
-    filled: NDArray | None
+    kept: NDArray
+    filled: NDArray
     grounds: tuple[float, ...]
     """The values of the marks at the planes' corners."""
     drawn: float
@@ -68,26 +69,26 @@ def take_marks(
             kept[n] = True
             kept[n][inside] = False
             values[n][kept[n]] = np.nan
-    texts = find_lettering(planes, kinks, noise) if channel.smooth else []
-    edges = brinks(planes, kinks, noise)
-    for n, value in recurring_values(planes, edges):
+    texts = find_lettering(planes, kinks, noise) if channel.smooth and not is_volume else []
+    brinks = Brinks(planes, kinks, noise)
+    for n, value in brinks.exact_values():
         found = find_areas(planes, n, value, noise, blurred, np.array(channel.core))
         if found is not None:
             kept[n] |= found[0]
             filled[n] |= found[1]
-            drawn += 0 if corners(found[0]).any() else np.count_nonzero(found[0])
+            drawn += 0 if corners(found[0]).any() else int(found[0].sum())
             values[n][found[0] | found[1]] = np.nan
-    for n, value in corner_values(planes, edges, noise) if all(blurred[:2]) else ():
+    for n, value in brinks.corner_values() if any(blurred[:2]) else ():
         wedges = find_rippled_wedges(planes, n, value, noise)
         if wedges is not None:
             kept[n] |= wedges
             values[n][wedges] = np.nan
     for box, text, steps in texts:
         # Plain letters have been found to the pixel already.
-        beside = kept[box] | np.roll(kept[box], -1, 0) | np.roll(kept[box], -1, 1)
+        beside = kept[box] | np.roll(kept[box], -1, 1)
         if beside[steps].mean() < _EXPLAINED:
             kept[box] |= text
-            drawn += np.count_nonzero(text)
+            drawn += int(text.sum())
             filled[box] &= ~text
             values[box][text] = np.nan
     for n, axis in np.ndindex(len(values), 2):
@@ -97,5 +98,4 @@ def take_marks(
             filled[n] |= turn(lines) & ~kept[n]
             values[n][filled[n]] = np.nan
     grounds = np.unique(at_corners[corners(kept) & ~np.isnan(at_corners)])
-    masks = (mask if mask.any() else None for mask in (kept, filled))
-    return Marks(*masks, tuple(grounds.tolist()), drawn / values.size)
+    return Marks(kept, filled, tuple(grounds.tolist()), drawn / values.size)

@@ -1,20 +1,19 @@
 """How the picture goes on where an area of one value ends."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pnpd_torch.defects.noise import Noise
-from pnpd_torch.defects.planes import Planes, corners
+from pnpd_torch.defects.planes import Planes
 
 LONG = 48
 """So many sudden steps along an edge are no accident."""
 
-_MOST_VALUES, _FEWEST_BRINKS = 4, 4
 # After a sudden step of one pixel, or of two, the picture goes on by less than this share of it.
 _SETTLED, _SETTLED_LATER = 0.3, 0.25
+_FURTHER = np.arange(6, 32, 3)
 
 
 class Outline(NamedTuple):
@@ -35,6 +34,8 @@ class Outline(NamedTuple):
     """The next pixel lies well between the area and the picture."""
     varies: NDArray
     """The next two pixels differ."""
+    returns: NDArray
+    """The area's value comes again further on, as paper does between lines of text."""
 
 
 def trace(planes: Planes, plane: int, mask: NDArray, value: float, noise: Noise) -> Outline:
@@ -64,42 +65,6 @@ def trace(planes: Planes, plane: int, mask: NDArray, value: float, noise: Noise)
     step = ~ended[1] & (np.fmax.reduce(distances) > least)
     row, column = np.divmod(inner, mask.shape[1])
     judged, mixed = ~absent[:2].any(axis=0), step & (first < 0.8 * second - slack)
-    return Outline(
-        row, column, axes, judged, step, hard & step, soft & step, mixed, first != second
-    )
-
-
-def brinks(planes: Planes, kinks: NDArray, noise: Noise) -> NDArray:
-    """Those of the kinks from which the picture drops or leaps, and then settles."""
-    own, sudden = planes.flat[kinks], np.zeros(len(kinks), bool)
-    least = noise.least_step(own)
-    for step in (sign * step for step in planes.steps[:2] for sign in (1, -1)):
-        near, far = planes.along(kinks, step, (2, 3))
-        drop = np.abs(near - own)
-        sudden |= (drop > least) & (np.abs(far - near) < _SETTLED_LATER * drop)
-    return kinks[sudden]
-
-
-def recurring_values(planes: Planes, brinks: NDArray) -> Iterator[tuple[int, float]]:
-    """Planes, with the values that several neighbours share in them at the brink of a step."""
-    own = planes.flat[brinks]
-    shared = sum(planes.flat[brinks + offset] == own for offset in planes.square(1)) >= 3
-    plane, own = planes.locate(brinks[shared])[0], own[shared]
-    for each in np.unique(plane):
-        values, counts = np.unique(own[plane == each], return_counts=True)
-        for n in np.argsort(-counts, kind="stable")[:_MOST_VALUES]:
-            if counts[n] >= max(_FEWEST_BRINKS, counts.max() / 50):
-                yield int(each), float(values[n])
-
-
-def corner_values(planes: Planes, brinks: NDArray, noise: Noise) -> Iterator[tuple[int, float]]:
-    """Planes, with the values of their corners near which many brinks lie."""
-    plane, own = planes.locate(brinks)[0], planes.flat[brinks]
-    for each in np.flatnonzero(np.bincount(plane) >= LONG):
-        seen: list[float] = []
-        for value in corners(planes.values[each]).tolist():
-            near = noise.least_step(value)
-            is_new = all(abs(value - other) > near for other in seen)
-            if is_new and np.count_nonzero(np.abs(own[plane == each] - value) < near) >= LONG:
-                seen.append(value)
-                yield int(each), value
+    returns = flat.take(_FURTHER[:, None] * steps + inner, mode="clip").any(axis=0)
+    hard, soft = hard & step, soft & step
+    return Outline(row, column, axes, judged, step, hard, soft, mixed, first != second, returns)

@@ -1,6 +1,6 @@
 """A channel's planes, laid out so that any pixel's neighbours are a fixed offset away."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -51,10 +51,10 @@ class Planes:
         indices = ((np.arange(count) + np.random.default_rng(0).random(count)) * stride).astype(int)
         return indices[~np.isnan(self.flat[indices])]
 
-    def bends(self, least: float) -> Iterator[tuple[NDArray, NDArray]]:
-        """Strip by strip, the pixels whose second difference along an axis exceeds `least`.
+    def bends(self, least: Callable[[NDArray], NDArray | float]) -> Iterator[tuple[NDArray, ...]]:
+        """Strip by strip, the pixels whose second difference along an axis is large, with it.
 
-        Each comes with the larger of the two.
+        `least` gives the threshold for a strip's values.
         """
         flat, row = self.flat, self.steps[0]
         for start in range(row, len(flat) - row, _STRIP):
@@ -66,7 +66,7 @@ class Planes:
             )
             for bend in down, right:
                 np.abs(np.subtract(bend, twice, out=bend), out=bend)
-            found = np.flatnonzero(np.fmax(down, right, out=down) > least)
+            found = np.flatnonzero(np.fmax(down, right, out=down) > least(flat[start:stop]))
             if len(found):
                 yield found + start, down[found]
 

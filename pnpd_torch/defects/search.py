@@ -113,10 +113,8 @@ def _search(
         kept[~((planes.values < value) | (planes.values > value)).any(axis=(1, 2))] = True
     bends = kinks(planes, channel.noise)
     marks = take_marks(planes, bends, channel, outer, is_volume)
-    if marks.kept is not None:
-        kept |= marks.kept
-    if marks.filled is not None:
-        filled |= marks.filled
+    kept |= marks.kept
+    filled |= marks.filled
     spikes = find_spikes(planes, bends, channel.noise, channel.limits)
     drawn = crowded(planes, spikes)
     kept[planes.locate(spikes[drawn])] = True

@@ -3,12 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from pnpd_torch.defects.noise import Noise
 from pnpd_torch.defects.planes import DIRECTIONS, Planes
 
-_PIXELS = 2**15
+_PIXELS, _MOST_EDGES = 2**15, 2000
 # The share of a picture's edges that may be steeper than the figure given for it.
 _STEEPER = 0.1
 _FEWEST_EDGES = 12
@@ -61,25 +62,32 @@ def ridge(profiles: NDArray) -> tuple[NDArray, NDArray, NDArray]:
     return clearance, crest.mean(axis=0) - base, (profiles[1] + profiles[-2]) / 2 - base
 
 
+def _lowest(clearance: NDArray, height: NDArray, shoulder: NDArray) -> float:
+    ridges = (clearance >= 0) & (height >= _LEAST_RIDGE)
+    return max(float((shoulder[ridges] / height[ridges]).min(initial=_WIDE)), 0)
+
+
 def psf_shoulders(psf: NDArray) -> Shoulders:
     """The lowest in the picture of a point, through a 2D PSF."""
     planes = Planes(np.pad(psf / psf.max(), 3)[None])
     bright = np.flatnonzero(planes.flat >= _LEAST_RIDGE)
 
-    def lowest(clearance: NDArray, height: NDArray, shoulder: NDArray) -> float:
-        ridges = (clearance >= 0) & (height >= _LEAST_RIDGE)
-        return max(float((shoulder[ridges] / height[ridges]).min(initial=_WIDE)), 0)
-
     singles, doubles = (
         np.array([ridge(planes.along(bright, step, range(-2, end))) for step in planes.steps])
         for end in (3, 4)
     )
-    single = [lowest(*each) for each in singles]
+    single = [_lowest(*each) for each in singles]
     # A point between two pixels makes a ridge of two, which the PSF's own samples may not show.
-    double = [min(lowest(*each), one**2) for each, one in zip(doubles, single, strict=True)]
+    double = [min(_lowest(*each), one**2) for each, one in zip(doubles, single, strict=True)]
     beside = np.max([planes.along(bright, x, (-1, 1)).mean(axis=0) for x in planes.steps], axis=0)
     point = min(float((beside / planes.flat[bright]).min()), _WIDE)
     return Shoulders(tuple(single), tuple(double), point)
+
+
+def line_shoulder(spread: NDArray) -> float:
+    """The lowest beside a straight line, whose light is spread so."""
+    profiles = sliding_window_view(np.pad(spread / spread.max(), 2), 5).T
+    return _lowest(*ridge(profiles))
 
 
 def psf_steepness(psf: NDArray) -> tuple[float, ...]:
@@ -97,10 +105,11 @@ def edge_steepness(planes: Planes, noise: Noise) -> tuple[float, ...]:
     It is 0 where there are too few edges to tell.
     """
     indices = planes.scattered(_PIXELS)
-    least, steepness = 1.5 * noise.least_step(planes.flat[indices]), []
+    lowest, steepness = 1.5 * noise.least_step(np.array(noise.levels)).min(), []
     for step, across in zip(planes.steps, (1, planes.steps[0], 1, 1), strict=True):
         rise = planes.flat[indices + 3 * step] - planes.flat[indices - 2 * step]
-        strong = np.abs(rise) > least
+        strong = np.flatnonzero(np.abs(rise) > lowest)
+        strong = strong[:: len(strong) // _MOST_EDGES + 1]
         # The median of three lines has no hot pixel, and no track's end.
         a, b, c = (
             planes.along(indices[strong] + side, step, range(-2, 4))
@@ -109,7 +118,8 @@ def edge_steepness(planes: Planes, noise: Noise) -> tuple[float, ...]:
         profiles = np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c))
         rises = np.diff(profiles, axis=0) * np.sign(rise[strong])
         contrast = np.maximum(rises, 0).sum(axis=0)
-        centred = (rises[2] >= rises.max(axis=0)) & (rises.sum(axis=0) > least[strong])
+        least = 1.5 * noise.least_step(profiles[2])
+        centred = (rises[2] >= rises.max(axis=0)) & (rises.sum(axis=0) > least)
         shares = np.sort(rises[2, centred] / contrast[centred])
         enough = len(shares) >= _FEWEST_EDGES
         steepness.append(float(shares[int((1 - _STEEPER) * len(shares))]) if enough else 0.0)

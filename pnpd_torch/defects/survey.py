@@ -1,17 +1,23 @@
 """What the search must know of the whole picture, measured once on its samples."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from pnpd_torch.defects.marks import Channel, take_marks
+from pnpd_torch.defects.marks import Channel, Marks, take_marks
 from pnpd_torch.defects.noise import Noise, kinks, measure_noise
 from pnpd_torch.defects.planes import Planes
-from pnpd_torch.defects.sharpness import Shoulders, edge_steepness, psf_shoulders, psf_steepness
-from pnpd_torch.defects.spikes import star_shoulder
+from pnpd_torch.defects.sharpness import (
+    Shoulders,
+    edge_steepness,
+    line_shoulder,
+    psf_shoulders,
+    psf_steepness,
+)
+from pnpd_torch.defects.spikes import trusted_limits, with_photons
 
 # A picture whose edges take more of their contrast in one step has sudden steps of its own.
 _STEEP = (0.62, 0.62, 0.75, 0.75)
@@ -28,8 +34,11 @@ _CORE = 0.3
 _THIN = 0.15
 # Lettering is told from edges that take less of their contrast in one step.
 _SMOOTH = 0.56
-# A picture of which marks take more is a page or a drawing. Its sides do not count.
-_MOST_MARKS = 0.12
+# A picture of which marks take more is a page or a drawing; its sides do not count. So is one
+# of which they leave less than the second share.
+_MOST_MARKS, _LEAST_PICTURE = 0.12, 0.1
+# More kinks than this, and than one pixel in a hundred, are mostly the picture's own.
+_MOST_KINKS = 12_000
 
 
 @dataclass(frozen=True)
@@ -77,40 +86,79 @@ def _core(psf: NDArray | None) -> tuple[tuple[bool, ...], ...]:
     return tuple(map(tuple, box.tolist()))
 
 
+def _has_flat_corner(planes: Planes) -> bool:
+    ends = slice(4), slice(-4, None)
+    squares = (planes.values[:, rows, columns] for rows in ends for columns in ends)
+    return any((np.ptp(square, axis=(1, 2)) == 0).any() for square in squares)
+
+
 def _measure(planes: Planes, psf: NDArray | None, is_volume: bool) -> Channel | None:
     noise = measure_noise(planes)
     if noise is None:
         return None
-    channel = Channel(noise, (True,) * 4, _limits(psf, noise), (0.0, 0.0), _core(psf), True, ())
-    # The marks' own edges must not make the picture seem sharp, so whatever may be one goes first.
-    bends = kinks(planes, noise)
-    marks = take_marks(planes, bends, channel, ((True, True),) * 2, is_volume)
-    if marks.kept is not None:
-        noise = measure_noise(planes)
-        if noise is None:
-            return None
+    # At first, all that may be a mark counts as one. Marks must not make the picture seem sharp.
+    trial = Channel(noise, (True,) * 4, _limits(psf, noise), (0.0, 0.0), _core(psf), True, ())
+    bends, steepness = kinks(planes, noise), edge_steepness(planes, noise)
+    grounds: tuple[float, ...] = ()
+    is_busy = len(bends) > max(_MOST_KINKS, planes.values.size / 100)
+    if is_busy:
+        trial = replace(trial, blurred=_blurred(steepness, psf), smooth=False)
+    is_doubtful = not 0 < min(steepness) <= max(steepness) < _SMOOTH
+    if (is_doubtful and len(bends) and not is_busy) or _has_flat_corner(planes):
+        marks = take_marks(planes, bends, trial, ((True, True),) * 2, is_volume)
+        if marks.kept.any():
+            noise = measure_noise(planes)
+            if noise is None or marks.kept.mean() > 1 - _LEAST_PICTURE:
+                return None
+            steepness, grounds = _steepness_without(marks, planes, noise, steepness, psf is None)
+    blurred = _blurred(steepness, psf)
+    # A streak leaves both axes sharp if it is slanted, but then not both diagonals.
+    if psf is None and not any(blurred[:2]) and blurred[2] == blurred[3]:
+        return None  # a sharp picture, which comes back as it is
+    plausible = np.less(steepness, _STEEP)
+    if psf is not None:
+        plausible |= np.less(steepness, np.add(psf_steepness(psf), _STEEPNESS_SLACK))
+    limits = (trial.limits if plausible.all() else trial.limits.for_points()).times(1.0 * plausible)
+    noise = with_photons(planes, bends, noise, limits)
+    return Channel(
+        noise,
+        blurred,
+        trusted_limits(planes, bends, noise, limits),
+        tuple((plausible[:2] * _line_limits(psf)).tolist()),
+        trial.core,
+        smooth=min(steepness[:2]) < _SMOOTH,
+        grounds=grounds if any(blurred) else (),
+    )
+
+
+def _steepness_without(
+    marks: Marks, planes: Planes, noise: Noise, before: tuple[float, ...], is_blind: bool
+) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """That of the edges which the marks have left, and the marks' grounds if they are such."""
     steepness = edge_steepness(planes, noise)
-    if marks.drawn > _MOST_MARKS or (psf is None and marks.drawn and not any(steepness)):
-        steepness = (1.0,) * 4
+    if marks.drawn > _MOST_MARKS or (is_blind and marks.drawn and not any(steepness)):
+        return (1.0,) * 4, ()
+    # What is left of a page is still partly paper, so the steps that went were its own.
+    rest = planes.values[:, ::4, ::4].reshape(len(planes.values), -1)
+    rest = rest[np.fmin.reduce(rest, axis=1) < np.fmax.reduce(rest, axis=1)]
+    if np.isin(rest, marks.grounds).sum() > _MOST_MARKS * np.isfinite(rest).sum():
+        return before, ()
+    return steepness, marks.grounds
+
+
+def _blurred(steepness: tuple[float, ...], psf: NDArray | None) -> tuple[bool, ...]:
+    """For each direction, whether neither the picture's edges nor the PSF's are sudden steps."""
     blurred = np.less(steepness, _STEEP)
-    allowed = np.zeros(4) if psf is None else np.add(psf_steepness(psf), _STEEPNESS_SLACK)
-    plausible = blurred | np.less(steepness, allowed)
-    limits = channel.limits if plausible.all() else channel.limits.for_points()
-    limits = limits.times(1.0 * plausible)
-    stars = star_shoulder(planes, bends, noise, limits)
-    if stars is not None:
-        limits = limits.least(Shoulders.of_gaussian(stars / 3))
-    lines = tuple((plausible[:2] * _line_limits(psf)).tolist())
-    smooth = min(steepness[:2]) < _SMOOTH
-    grounds = marks.grounds if blurred.any() else ()
-    return Channel(noise, tuple(blurred.tolist()), limits, lines, channel.core, smooth, grounds)
+    if psf is not None:
+        blurred[:2] &= [psf.sum(axis=axis).max() < _STEEP[0] * psf.sum() for axis in (1, 0)]
+    return tuple(blurred.tolist())
 
 
 def _line_limits(psf: NDArray | None) -> NDArray:
     """A straight line of the scene is blurred by the PSF's sum along it."""
     if psf is None:
         return np.full(2, _WITHOUT_PSF.point)
-    spreads = [psf_shoulders(psf.sum(axis=axis)[:, None]).single[0] for axis in (1, 0)]
+    spreads = [line_shoulder(psf.sum(axis=axis)) for axis in (1, 0)]
     return np.minimum(np.multiply(spreads, _SAFETY), _WITH_PSF.point)
 
 
