@@ -21,10 +21,10 @@ def _rehearse(dtype: torch.dtype, backward: bool) -> None:
         for shape in ((1, 1, 2, 2), (1, 1, 2, 2, 2), (3, 1))
     )
     options = (1.0, 1.0), 1, False, True, False
-    tv_arrays.forward(image, dual, image, scalars, *options)
+    tv_arrays.forward(image, dual, image, image, scalars, *options)
     Planar(image, (1, 1, 2, 32))
     if backward:
-        tv_arrays.backward(image, dual, image, dual, scalars, *options)
+        tv_arrays.backward(image, dual, image, dual, image, scalars, *options)
     Packed(image.to(dtype.to_complex()), image.shape).blur(image)
 
 

@@ -1,5 +1,6 @@
 """`Filters` on the kernels, for calls that nothing tracks."""
 
+import threading
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -10,6 +11,23 @@ from pnpd_torch.batches import Scalar
 from pnpd_torch.operators.convolution import transfer_function
 from pnpd_torch.operators.filters import Filters, squared_modulus
 from pnpd_torch.operators.preconditioner import Preconditioner
+
+
+class _Exclusive:
+    """A kernel's filters, for one thread at a time: they share its work arrays.
+
+    A `State` holds them, and may be read by any thread while the run goes on.
+    """
+
+    def __init__(self, kernel: Any) -> None:
+        self._kernel, self._lock = kernel, threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._kernel,)
+
+    def __call__(self, name: str, *arguments: Any) -> Any:
+        with self._lock:
+            return getattr(self._kernel, name)(*arguments)
 
 
 class FusedFilters(Filters):
@@ -28,7 +46,9 @@ class FusedFilters(Filters):
 
         self.shape, self._psf = tuple(shape[2:]), psf.clone()
         own = Planar if len(shape) == 4 else Spatial
-        self._kernel: Any = own(psf, shape) if own.serves(shape) else Packed(self.transfer, shape)
+        self._kernel = _Exclusive(
+            own(psf, shape) if own.serves(shape) else Packed(self.transfer, shape)
+        )
 
     @cached_property
     def transfer(self) -> Tensor:  # type: ignore[override]
@@ -39,13 +59,13 @@ class FusedFilters(Filters):
         return squared_modulus(self.transfer)
 
     def target(self, observed: Tensor) -> Any:
-        return self._kernel.spectrum(observed)
+        return self._kernel("spectrum", observed)
 
     def blur(self, image: Tensor) -> Tensor:
-        return self._kernel.blur(image)
+        return self._kernel("blur", image)
 
     def precondition(self, image: Tensor, preconditioner: Preconditioner) -> Tensor:
-        return self._kernel.precondition(image, *preconditioner[:2])
+        return self._kernel("precondition", image, *preconditioner[:2])
 
     def correct(
         self, image: Tensor, residual: Tensor, alpha: Scalar, preconditioner: Preconditioner
@@ -53,9 +73,9 @@ class FusedFilters(Filters):
         return self.correction(residual, alpha, preconditioner).add_(image)
 
     def correction(self, residual: Tensor, alpha: Scalar, preconditioner: Preconditioner) -> Tensor:
-        return self._kernel.correction(residual, alpha, *preconditioner[:2])
+        return self._kernel("correction", residual, alpha, *preconditioner[:2])
 
     def descend(
         self, image: Tensor, target: Any, alpha: Scalar, preconditioner: Preconditioner
     ) -> Tensor:
-        return self._kernel.descend(image, target, alpha, *preconditioner[:2])
+        return self._kernel("descend", image, target, alpha, *preconditioner[:2])

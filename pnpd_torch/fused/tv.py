@@ -12,6 +12,7 @@ from pnpd_torch.iteration.prox import Outcome
 from pnpd_torch.iteration.state import Iterate, Settings
 from pnpd_torch.regularizers.base import Regularizer
 from pnpd_torch.regularizers.bounds import Bounds
+from pnpd_torch.regularizers.mapped import Mapped
 from pnpd_torch.regularizers.tv import TV
 
 
@@ -20,11 +21,17 @@ def is_bounded_tv(regularizer: Regularizer) -> bool:
     return type(regularizer) is Bounds and type(regularizer.beside) is TV
 
 
+def _tv_and_map(regularizer: Regularizer) -> tuple[TV, Tensor | None]:
+    own = regularizer.beside if type(regularizer) is Bounds else regularizer
+    tv, lam_map = (own.inner, own.factors) if isinstance(own, Mapped) else (own, None)
+    assert isinstance(tv, TV)
+    return tv, lam_map
+
+
 def _options(
     regularizer: Regularizer, like: Tensor, inner: int
 ) -> tuple[Sequence[float], int, bool, bool]:
-    tv = regularizer.beside if type(regularizer) is Bounds else regularizer
-    assert isinstance(tv, TV)
+    tv, _ = _tv_and_map(regularizer)
     return tv.axis_weights(like.ndim - 2), inner, tv.coupled, tv.isotropic
 
 
@@ -47,7 +54,10 @@ def _packed(values: tuple[Scalar, ...], like: Tensor) -> Tensor:
 def _step(point: Tensor, dual: Tensor, current: Tensor, settings: Settings, inner: int) -> Triple:
     """With no `inner` iterations, one dual step from `point` itself."""
     options = _options(settings.regularizer, point, inner or 1)
-    return tv_step(point, dual, current, _packed(_scalars(settings), point), *options, inner == 0)
+    _, lam_map = _tv_and_map(settings.regularizer)
+    lam_map = point.new_empty(point.shape[0], 0) if lam_map is None else lam_map
+    scalars = _packed(_scalars(settings), point)
+    return tv_step(point, dual, current, lam_map, scalars, *options, inner == 0)
 
 
 class FusedTV(NestedProx):
@@ -75,8 +85,10 @@ class BufferedTV(NestedProx):
     def __call__(
         self, half: Tensor, extrapolated: Tensor, iterate: Iterate, settings: Settings
     ) -> Outcome:
-        carried = iterate.carried
-        image, _, change = self._forward(half, carried[0], iterate.current, _scalars(settings))
+        carried, (_, lam_map) = iterate.carried, _tv_and_map(settings.regularizer)
+        image, _, change = self._forward(
+            half, carried[0], iterate.current, lam_map, _scalars(settings)
+        )
         return Outcome(image, change, carried)
 
 

@@ -67,6 +67,12 @@ def ascend(out: Array, dual: Array, step: Real, reach: Array, here: Array, ahead
 
 
 @routine
+def radius(lam: Real, factors: Array, i: int) -> Real:
+    """λ at a pixel. `factors` is empty where λ is the same everywhere."""
+    return lam * factors[i] if factors.size else lam
+
+
+@routine
 def shrinkage(squared_norm: Real, lam: Real) -> Real:
     """The factor that brings a vector into the ball of radius λ."""
     return lam / np.sqrt(squared_norm) if squared_norm > lam * lam else type(lam)(1)
@@ -83,13 +89,14 @@ def inner_products(out: Array, first: Array, second: Array, members: NDArray, pa
 
 
 @routine
-def project(dual: Array, groups: NDArray, lam: Real, scale: Array, pad: int) -> None:
-    """Project each pixel's groups of components on the ball of radius λ, in place."""
+def project(dual: Array, groups: NDArray, ball: tuple[Real, Array], scale: Array, pad: int) -> None:
+    """Project each pixel's groups of components on the ball of its `radius`, in place."""
+    lam, factors = ball
     for group in range(len(groups)):
         members = groups[group]
         inner_products(scale, dual, dual, members, pad)
         for i in range(scale.size):
-            scale[i] = shrinkage(scale[i], lam)
+            scale[i] = shrinkage(scale[i], radius(lam, factors, i))
         for member in members:
             row = dual[member, pad:]
             for i in range(scale.size):

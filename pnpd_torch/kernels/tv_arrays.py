@@ -73,6 +73,7 @@ class Forward:
         self._workers, self._shape = workers, (items, -1, height, length)
         self._halo_rows = _halo_rows(items, channels * stride, height, workers, inner)
         self._means: list[Tensor] = []
+        self._no_map = np.empty((items, height, 0), dtype)
         self._views: dict[Tensor, NDArray] = {}
         # One sum a row, added up in order, makes the norm independent of the threads.
         self._moved = np.empty((items, height))
@@ -98,6 +99,7 @@ class Forward:
         point: Tensor,
         dual: Tensor,
         current: Tensor,
+        lam_map: Tensor | None,
         scalars: Iterable[Scalar],
         new_dual: Tensor | None = None,
     ) -> tuple[Tensor, Tensor, Tensor]:
@@ -110,17 +112,27 @@ class Forward:
         mean, values = self._means[0], table(scalars, self._scalars)
         images = [self._view(tensor) for tensor in (point, dual, current, mean, new_dual)]
         halos = images[1].reshape(-1, self._shape[-1]).take(self._halo_rows, axis=0)
-        tv_forward(self._workers, *images, halos, self._moved, values, *self._constants)
+        factors = (
+            self._no_map if lam_map is None else array(lam_map).reshape(*self._moved.shape, -1)
+        )
+        tv_forward(self._workers, *images, halos, self._moved, factors, values, *self._constants)
         change = np.sqrt(np.add.reduce(self._moved_by_image, 1)).astype(values.dtype)
         return mean, new_dual, torch.from_numpy(change)
 
 
 def forward(
-    point: Tensor, dual: Tensor, current: Tensor, scalars: Tensor, *options: Any
+    point: Tensor, dual: Tensor, current: Tensor, lam_map: Tensor, scalars: Tensor, *options: Any
 ) -> tuple[Tensor, Tensor, Tensor]:
     weights, inner, coupled, isotropic, split = options
     step = Forward(point, weights, inner, coupled, isotropic, split, len(scalars) > 3)
-    return step(point, dual, current, scalars, dual.new_empty(dual.shape))
+    return step(
+        point,
+        dual,
+        current,
+        lam_map if lam_map.numel() else None,
+        scalars,
+        dual.new_empty(dual.shape),
+    )
 
 
 def backward(
@@ -128,13 +140,14 @@ def backward(
     dual: Tensor,
     grad_mean: Tensor,
     grad_new_dual: Tensor,
+    lam_map: Tensor,
     scalars: Tensor,
     weights: Sequence[float],
     inner: int,
     coupled: bool,
     isotropic: bool,
     split: bool,
-) -> tuple[Tensor, Tensor, Tensor]:
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     batch, colours, *spatial = point.shape
     channels, axes = colours if coupled else 1, len(weights)
     stride = dual.shape[2]
@@ -142,6 +155,7 @@ def backward(
     shifts = np.array([math.prod(spatial[axis + 1 :]) for axis in range(axes)])
     values, workers = array(scalars), min(count_workers(point.numel()), items)
     grads = point.new_empty(point.shape), point.new_empty(dual.shape)
+    grad_map = point.new_zeros(lam_map.shape)
     grad_scalars = np.zeros((items, len(values)))
     duals = lines((workers, inner + 2, channels * stride, shifts[0] + pixels), values.dtype)
     primals = lines((workers, channels, pixels + shifts[0]), values.dtype)
@@ -152,6 +166,7 @@ def backward(
             array(tensor).reshape(items, -1, pixels)
             for tensor in (point, dual, grad_mean, grad_new_dual, *grads)
         ],
+        *[array(each).reshape(items, each.numel() // items) for each in (lam_map, grad_map)],
         grad_scalars,
         values,
         _reach(tuple(spatial), weights, values.dtype),
@@ -166,4 +181,4 @@ def backward(
     if split:
         grad_scalars[:, 0] = 0
     per_image = grad_scalars.reshape(batch, -1, len(values)).sum(axis=1).T
-    return *grads, torch.from_numpy(per_image.astype(values.dtype, order="C"))
+    return *grads, grad_map, torch.from_numpy(per_image.astype(values.dtype, order="C"))

@@ -63,13 +63,13 @@ def _is_pair(groups: Array) -> bool:
 
 
 @routine
-def _project(out: Array, ascended: Array, lam: Real, grid: tuple, work: Array) -> None:
-    _, shifts, groups = grid
+def _project(out: Array, ascended: Array, ball: tuple, grid: tuple, work: Array) -> None:
+    (_, shifts, groups), (lam, factors) = grid, ball
     pad = shifts[0]
-    if not _is_pair(groups):
+    if factors.size or not _is_pair(groups):
         for component in range(len(out)):
             rows.copy(out[component], ascended[component])
-        rows.project(out, groups, lam, work[0], pad)
+        rows.project(out, groups, ball, work[0], pad)
         return
     down, right, x, y = out[0, pad:], out[1, pad:], ascended[0, pad:], ascended[1, pad:]
     for i in range(down.size):
@@ -91,12 +91,15 @@ def _radial(squared: Real, along: Real, lam: Real) -> tuple[Real, Real, Real]:
 
 
 @routine
-def _project_backward(grad: Array, ascended: Array, lam: Real, grid: tuple, work: Array) -> Real:
-    """Take `grad` back through the projection of `ascended`, in place; return λ's gradient."""
-    _, shifts, groups = grid
+def _project_backward(grad: Array, ascended: Array, ball: tuple, grid: tuple, work: Array) -> Real:
+    """Take `grad` back through the projection of `ascended`, in place; return λ's gradient.
+
+    `ball` is λ, its factors, and their gradient, which is added to.
+    """
+    (_, shifts, groups), (lam, factors, grad_factors) = grid, ball
     pad, scale, along = shifts[0], work[0], work[1]
     grad_lam = grad.dtype.type(0)
-    if _is_pair(groups):
+    if _is_pair(groups) and not factors.size:
         down, right, x, y = grad[0, pad:], grad[1, pad:], ascended[0, pad:], ascended[1, pad:]
         for i in range(down.size):
             a, b, grad_a, grad_b = x[i], y[i], down[i], right[i]
@@ -108,9 +111,13 @@ def _project_backward(grad: Array, ascended: Array, lam: Real, grid: tuple, work
         members = groups[group]
         rows.inner_products(scale, ascended, ascended, members, pad)
         rows.inner_products(along, ascended, grad, members, pad)
-        for i in range(scale.size):
+        for i in range(0 if factors.size else scale.size):
             radial, scale[i], along[i] = _radial(scale[i], along[i], lam)
             grad_lam += radial
+        for i in range(factors.size):
+            radial, scale[i], along[i] = _radial(scale[i], along[i], lam * factors[i])
+            grad_lam += radial * factors[i]
+            grad_factors[i] += radial * lam
         for member in members:
             target, source = grad[member, pad:], ascended[member, pad:]
             for i in range(scale.size):
@@ -149,10 +156,10 @@ def _primal_backward(
 
 @Kernel
 def tv_backward(worker: int, workers: int, arguments: Any) -> None:
-    """Fill `grad_point` and `grad_dual`, and add each item's gradient of (α, σ, λ)."""
+    """Fill `grad_point` and `grad_dual`, and add the gradients of (α, σ, λ) and of λ's map."""
     point, dual, grad_mean, grad_new_dual, grad_point, grad_dual = arguments[0][:6]
-    grad_scalars, scalars, reach, shifts, groups, split = arguments[0][6:12]
-    all_pulls, all_duals, all_primals, all_work = arguments[0][12:]
+    lam_map, grad_map, grad_scalars, scalars, reach, shifts, groups, split = arguments[0][6:14]
+    all_pulls, all_duals, all_primals, all_work = arguments[0][14:]
     pulls, duals = all_pulls[worker], all_duals[worker]
     u, work = all_primals[worker], all_work[worker]
     items, channels, pixels = point.shape
@@ -174,7 +181,7 @@ def tv_backward(worker: int, workers: int, arguments: Any) -> None:
                 keep, step = rows.level_factors(alpha, level, split)
                 _combine(u, (keep, point[item]), (-step, pulls[level]))
                 _ascend(duals[level], v, sigma, u, grid)
-                _project(v, duals[level], lam, grid, work)
+                _project(v, duals[level], (lam, lam_map[item]), grid, work)
                 for own in of_bounds:
                     rows.copy(v[own, pad:], duals[level, own, pad:])
                     rows.keep_excess(v[own, pad:], rows.scaled_bounds(scalars, image))
@@ -194,7 +201,8 @@ def tv_backward(worker: int, workers: int, arguments: Any) -> None:
         for level in range(inner, -1, -1):
             keep, step = rows.level_factors(alpha, level, split)
             if level < inner:
-                grad_scalars[item, 2] += _project_backward(v, duals[level], lam, grid, work)
+                ball = lam, lam_map[item], grad_map[item]
+                grad_scalars[item, 2] += _project_backward(v, duals[level], ball, grid, work)
                 for own in of_bounds:
                     bounds = rows.scaled_bounds(scalars, image)
                     of_sigma = _excess_backward(v[own, pad:], duals[level, own, pad:], bounds)

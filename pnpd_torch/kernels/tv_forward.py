@@ -6,6 +6,7 @@ Threads take bands of rows and recompute the few rows by which their bands overl
 
 Images are (items, channels, rows, length) and duals (items, channels · stride, rows, length). The
 stride is the number of axes, or one more with bounds, whose dual follows each channel's others.
+The factors on λ are (items, rows, length), or have a length of 0.
 Level k computes uᵏ = keep · point − step · Wᵀvᵏ, then vᵏ⁺¹ = project(vᵏ + σ·Wuᵏ).
 """
 
@@ -35,13 +36,13 @@ def _grey_dual_row(
 ) -> None:
     """Ascent and projection in one loop, for the commonest case: one pair of duals a pixel."""
     here, below = primal
-    sigma, sigma_down, lam = factors
+    sigma, sigma_down, lam, lam_row = factors
     beside = here[1:]
     down, right, new_down, new_right = dual[0, pad:], dual[1, pad:], out[0, pad:], out[1, pad:]
     for i in range(reach.size):
         first = down[i] + sigma_down * (below[i] - here[i])
         second = right[i] + sigma * reach[i] * (beside[i] - here[i])
-        scale = rows.shrinkage(first * first + second * second, lam)
+        scale = rows.shrinkage(first * first + second * second, rows.radius(lam, lam_row, i))
         new_down[i] = first * scale
         new_right[i] = second * scale
 
@@ -53,8 +54,8 @@ def tv_forward(worker: int, workers: int, arguments: Any) -> None:
     `new_dual` may be `dual` itself: `halos` has a copy of the inner + 1 rows before each worker's
     share and of the inner rows after it, which its neighbours overwrite.
     """
-    point, dual, current, mean, new_dual, halos, moved, scalars = arguments[0][:8]
-    reach, groups, width, pad, split, all_duals, all_primals, scales = arguments[0][8:]
+    point, dual, current, mean, new_dual, halos, moved, lam_map, scalars = arguments[0][:9]
+    reach, groups, width, pad, split, all_duals, all_primals, scales = arguments[0][9:]
     items, channels, height, length = point.shape
     duals, primals, scale = all_duals[worker], all_primals[worker], scales[worker, :length]
     axes, inner = len(reach), len(duals) - 1
@@ -123,8 +124,9 @@ def tv_forward(worker: int, workers: int, arguments: Any) -> None:
                     target = out[own, pad : pad + length]
                     rows.add_to(target, v_above[own, pad:], sigma, here[channel])
                     rows.keep_excess(target, rows.scaled_bounds(scalars, image))
+                lam_row = lam_map[item, row - 1]
                 if groups.shape[1] == 2 and channels * axes == 2:
-                    factors = (sigma, sigma * reach[0, 0], lam)
+                    factors = (sigma, sigma * reach[0, 0], lam, lam_row)
                     _grey_dual_row(out, v_above, (here[0], below[0]), reach[1], factors, pad)
                     continue
                 for difference in range(channels * axes):
@@ -134,4 +136,4 @@ def tv_forward(worker: int, workers: int, arguments: Any) -> None:
                     ahead = below[channel, 0:] if axis == 0 else here[channel, shift:]
                     target, source = out[component, pad : pad + length], v_above[component, pad:]
                     rows.ascend(target, source, sigma, reach[axis], here[channel], ahead)
-                rows.project(out, groups, lam, scale, pad)
+                rows.project(out, groups, (lam, lam_row), scale, pad)

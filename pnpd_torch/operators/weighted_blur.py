@@ -20,7 +20,7 @@ class WeightedBlur(Blur):
     unit: Tensor
 
     def __init__(self, masked: MaskedBlur, weights: Tensor) -> None:
-        self.masked, self.filters = masked, masked.filters
+        self.masked, self.weights, self.filters = masked, weights, masked.filters
         self.start, self.window = masked.start, masked.window
         self.unit, shares = relative_weights(weights)
         self._shares = masked.enlarge(shares)

@@ -12,7 +12,8 @@ class Regularizer(nn.Module):
     A subclass gives `forward`, `adjoint`, `norm_squared` and `prox_conjugate`; the other methods
     are optional. Images are (B, C, *spatial), and a dual is any tensor with the batch first,
     by convention (B, C, components, *spatial). Scalar arguments are floats, or tensors with one
-    value an image, already shaped to broadcast. Parameters train with the solver.
+    value an image, already shaped to broadcast; under a `lam_map`, `lam` has a value for each
+    pixel. Parameters train with the solver.
     """
 
     def forward(self, image: Tensor) -> Tensor:
@@ -51,6 +52,17 @@ class Regularizer(nn.Module):
         """v₀. Override it if the dual's shape is known without applying W."""
         return torch.zeros_like(self(image), dtype=image.dtype)
 
+    def measure(self, transformed: Tensor) -> Tensor:
+        """h of Wu itself. With it, `penalty` serves complex pictures and a `lam_map` too."""
+        raise NotImplementedError(
+            f"{type(self).__name__} must define measure(transformed), which is h, for its "
+            "objective to be watched on complex pictures or under a lam_map"
+        )
+
+    def on_dual(self, factors: Tensor) -> Tensor:
+        """A factor for each pixel, laid out so that it broadcasts to the dual."""
+        return factors.unsqueeze(2)
+
     def largest_in_reach(self, scale: Tensor, dual: Tensor) -> Tensor:
         """For each value of `dual`, a bound on the image `scale` over the pixels that W gives it.
 
@@ -62,3 +74,9 @@ class Regularizer(nn.Module):
 def clip(values: Tensor, bound: Scalar) -> Tensor:
     """The projection on [−bound, bound]."""
     return values.clamp(-bound, bound)  # type: ignore[arg-type]
+
+
+def root(squares: Tensor) -> Tensor:
+    """A length from its square. At zero its subgradient is 0, where that of `sqrt` gives NaN."""
+    is_zero = squares == 0
+    return squares.masked_fill(is_zero, 1).sqrt().masked_fill(is_zero, 0)

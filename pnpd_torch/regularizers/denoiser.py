@@ -15,7 +15,8 @@ class Denoiser(Regularizer):
     Args:
         network: maps (B, C, *spatial) to the same shape.
         takes_sigma: call it as `network(image, sigma)`, with the noise level σ = √(α_n·λ_n) of
-            shape (B,), as deepinv's denoisers expect. Otherwise λ has no effect.
+            shape (B,), as deepinv's denoisers expect. Under a `lam_map` σ is a map,
+            (B, 1|C, *spatial). Otherwise λ has no effect.
     """
 
     def __init__(self, network: nn.Module, *, takes_sigma: bool = False) -> None:
@@ -30,7 +31,8 @@ class Denoiser(Regularizer):
     def prox(self, image: Tensor, weight: Scalar) -> Tensor:
         arguments = [image]
         if self.takes_sigma:
-            variance = (weight * image.new_ones(image.shape[0], *[1] * (image.ndim - 1))).flatten()
+            variance = weight * image.new_ones(image.shape[0], *[1] * (image.ndim - 1))
+            variance = variance.flatten() if variance.shape[1:].numel() == 1 else variance
             # The floor keeps the root's gradient finite at λ = 0.
             arguments.append(variance.clamp(min=torch.finfo(image.dtype).tiny).sqrt())
         # The solver widens a half-precision image, which a half-precision network would refuse.

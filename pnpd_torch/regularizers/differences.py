@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from pnpd_torch.batches import Scalar
-from pnpd_torch.regularizers.base import Regularizer, clip
+from pnpd_torch.regularizers.base import Regularizer, clip, root
 from pnpd_torch.validation import check_number
 
 
@@ -59,8 +59,11 @@ class Differences(Regularizer):
         return dual * (lam / squared.sqrt().clamp(min=lam))
 
     def penalty(self, image: Tensor) -> Tensor:
-        axes, differences = self._group_axes(), self(image)
-        lengths = differences.square().sum(axes).sqrt() if axes else differences.abs()
+        return self.measure(self(image))
+
+    def measure(self, transformed: Tensor) -> Tensor:
+        axes = self._group_axes()
+        lengths = root(transformed.square().sum(axes)) if axes else transformed.abs()
         return lengths.flatten(1).sum(dim=1)
 
     def largest_in_reach(self, scale: Tensor, dual: Tensor) -> Tensor:

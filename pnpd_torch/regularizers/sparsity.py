@@ -24,7 +24,10 @@ class L1(Regularizer):
         return clip(dual, lam)
 
     def penalty(self, image: Tensor) -> Tensor:
-        return self(image).abs().flatten(1).sum(dim=1)
+        return self.measure(self(image))
+
+    def measure(self, transformed: Tensor) -> Tensor:
+        return transformed.abs().flatten(1).sum(dim=1)
 
     def prox(self, image: Tensor, weight: Scalar) -> Tensor:
         # Soft thresholding, by Moreau's identity; it holds for any orthogonal W.
@@ -107,5 +110,17 @@ class WaveletL1(L1):
     def adjoint(self, dual: Tensor) -> Tensor:
         return self._transform(dual.squeeze(2), inverse=True)
 
+    def on_dual(self, factors: Tensor) -> Tensor:
+        """Each coefficient takes the mean over the block of pixels that it stands for."""
+        return _BlockMeans(self.levels)(factors)
+
     def largest_in_reach(self, scale: Tensor, dual: Tensor) -> Tensor:
         return Regularizer.largest_in_reach(self, scale, dual)
+
+
+class _BlockMeans(WaveletL1):
+    """Haar's transform with a mean in place of each sum and each difference."""
+
+    def __init__(self, levels: int) -> None:
+        super().__init__("haar", levels)
+        self._low = self._high = (0.5, 0.5)

@@ -34,7 +34,7 @@ def choose_data_term(
 def _of_a_psf(
     observation: Observation, psf: Tensor, algorithm: Algorithm, filters: MakeFilters
 ) -> DataTerm:
-    observed, _, is_open, missing, levels, _, _, weights, photons, _ = observation
+    observed, _, is_open, missing, levels, _, _, weights, photons, *_ = observation
     if missing is None and not is_open and levels is None and photons is None:
         return PeriodicBlur(observed, psf, filters)
 
@@ -46,10 +46,15 @@ def _of_a_psf(
     if photons is not None:
         return PoissonBlur(observed, psf, *photons, masked)
     blur = masked(observed)
-    if algorithm.symmetric:
-        weights = None if weights is None else blur.enlarge(weights)
-        return MaskedLeastSquares(BlurModel(blur), blur.sensor, blur.start, weights)
-    return blur if weights is None else WeightedBlur(blur, weights)
+    term = blur if weights is None else WeightedBlur(blur, weights)
+    return symmetric_form(term) if algorithm.symmetric else term
+
+
+def symmetric_form(term: MaskedBlur | WeightedBlur) -> DataTerm:
+    """The same data with the mask on both sides of S⁻¹, for one more FFT pair."""
+    blur, weights = (term.masked, term.weights) if isinstance(term, WeightedBlur) else (term, None)
+    weights = None if weights is None else blur.enlarge(weights)
+    return MaskedLeastSquares(BlurModel(blur), blur.sensor, blur.start, weights)
 
 
 def _sensor(observation: Observation, observed: Tensor) -> Sensor:

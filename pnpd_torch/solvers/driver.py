@@ -10,15 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from pnpd_torch.batches import norms, select
 from pnpd_torch.iteration.state import Iterate, Settings
 from pnpd_torch.iteration.step import Parts, step
+from pnpd_torch.operators.data_term import DataTerm
 from pnpd_torch.operators.preconditioner import Preconditioner
 from pnpd_torch.solvers.algorithm import Algorithm
+from pnpd_torch.solvers.buffers import checkpoint_options
 from pnpd_torch.solvers.problem import Problem
+from pnpd_torch.solvers.symmetry import FEWEST_ITERATIONS, is_far_worse, is_in_doubt
 from pnpd_torch.solvers.watching import Snapshot, State
 from pnpd_torch.tracking import is_readable, is_under_autocast
 from pnpd_torch.validation import is_finite
@@ -31,6 +34,9 @@ _SEGMENTS = 6
 _REMEDIES = (
     "use more inner iterations (inner_iterations), a larger nu, or no extrapolation "
     "(extrapolate=False), and leave alpha and beta at their defaults"
+)
+_SYMMETRIC = (
+    "call it with symmetric=True, whose step is a true gradient at the edge of the data too"
 )
 
 
@@ -47,6 +53,16 @@ def _stops(callback: Callable[[State], object] | None, state: State) -> bool:
     return answer is True
 
 
+class Fallback(NamedTuple):
+    """The symmetric form of a call whose usual step on masked data is no gradient."""
+
+    data: Callable[[], DataTerm]
+    driver: Callable[[], "Driver"] | None
+    """None where the end of the run need not be examined."""
+    is_automatic: bool
+    """Whether its result replaces a spoilt one. Otherwise that gets a warning."""
+
+
 class Driver(NamedTuple):
     """One call of a solver, from the image `start` on the data term's whole frame."""
 
@@ -57,6 +73,10 @@ class Driver(NamedTuple):
     start: Tensor
     inputs: Sequence[object] = ()
     """What it was given. Any NaN in there has come from a network, and is no divergence."""
+    fallback: Fallback | None = None
+
+    def modules(self) -> list[nn.Module]:
+        return list({id(each.regularizer): each.regularizer for each in self.plan}.values())
 
     def init(self) -> Iterate:
         return Iterate.first(self.start, self.parts.prox.init(self.start, self.plan[0]))
@@ -78,7 +98,34 @@ class Driver(NamedTuple):
 
     def restore(self, tick: Tick = None, checkpoint: bool = False) -> Tensor:
         """The checked result, as the caller wants it."""
-        return self.result(self.run(tick, checkpoint))
+        last = self.run(tick, checkpoint)
+        return self.result(self.mended(last, len(self.plan), checkpoint))
+
+    def mended(
+        self, last: Iterate, n: int, checkpoint: bool = False, warn: bool = False
+    ) -> Iterate:
+        """Iterate n; for each image that the usual step has spoilt, that of the symmetric one."""
+        fallback = self.fallback
+        if fallback is None or fallback.driver is None or n < FEWEST_ITERATIONS:
+            return last
+        doubted = is_in_doubt(last, self.plan[n - 1], self.parts.data, fallback.data())
+        if not doubted.any():
+            return last
+        warn = warn or not fallback.is_automatic
+        with torch.set_grad_enabled(torch.is_grad_enabled() and not warn):
+            other = fallback.driver()
+            end = other._replace(plan=other.plan[:n]).run(None, checkpoint)
+        spoilt = doubted & is_far_worse(last, end, self.plan[n - 1], other.parts.data)
+        if not spoilt.any():
+            return last
+        if warn:
+            warnings.warn(f"the run is not converging; {_SYMMETRIC}", RuntimeWarning, stacklevel=4)
+            return last
+        # A NaN would reach the gradients that all images share.
+        if spoilt.all() or (last.current.requires_grad and not is_finite(last.current)):
+            return end
+        pairs = zip(end.tensors(), last.tensors(), strict=True)
+        return Iterate.from_tensors(*(select(spoilt, *pair) for pair in pairs))
 
     def result(self, iterate: Iterate) -> Tensor:
         self.check(iterate, len(self.plan))
@@ -100,7 +147,8 @@ class Driver(NamedTuple):
             segment = partial(self._segment, first, min(first + length, end))
             # Only tensors that are arguments themselves are dropped by an enclosing checkpoint.
             tensors = self._under(iterate, None, first).tensors()
-            iterate = Iterate.from_tensors(*checkpoint(segment, *tensors, use_reentrant=False))
+            options = checkpoint_options([each.regularizer for each in self.plan[first:][:length]])
+            iterate = Iterate.from_tensors(*checkpoint(segment, *tensors, **options))
         return iterate
 
     def _segment(self, begin: int, end: int, *tensors: Tensor) -> tuple[Tensor, ...]:
@@ -154,8 +202,11 @@ class Driver(NamedTuple):
             state = replace(state, elapsed=state.elapsed + time.perf_counter() - began)
             if _stops(callback, state):
                 break
-        self.check(state.snapshot.iterate, state.iteration)
-        return state
+        # What a callback has seen, or an earlier call has given, cannot be taken back.
+        is_final = callback is not None or resumed is not None
+        last = self.mended(state.snapshot.iterate, state.iteration, warn=is_final)
+        self.check(last, state.iteration)
+        return replace(state, snapshot=state.snapshot._replace(iterate=last))
 
     def check(self, iterate: Iterate, n: int) -> None:
         """Raise if the run has blown up, and warn if it swings.
@@ -166,12 +217,13 @@ class Driver(NamedTuple):
         """
         if not is_readable(iterate.change):
             return
+        remedies = _REMEDIES if self.fallback is None else f"{_SYMMETRIC}; or {_REMEDIES}"
         change, first = iterate.change, iterate.first_change
         steps = list(zip(change.tolist(), first.tolist(), strict=True))
         if not all(math.isfinite(last + earliest) for last, earliest in steps):
             if self._has_overflowed():
                 return
-            raise DivergenceError(f"the run diverged within {n} iterations; {_REMEDIES}")
+            raise DivergenceError(f"the run diverged within {n} iterations; {remedies}")
         if all(last <= earliest for last, earliest in steps):
             return
         size = norms(self.problem.data.start.detach())
@@ -184,10 +236,10 @@ class Driver(NamedTuple):
             <= self._cost(self.init()._replace(current=self.problem.data.start), n)
         )
         if (blown & worse).any():
-            raise DivergenceError(f"the run diverged within {n} iterations; {_REMEDIES}")
+            raise DivergenceError(f"the run diverged within {n} iterations; {remedies}")
         if (swinging & worse).any():
             warnings.warn(
-                f"the run is diverging: step {n} was longer than the first; {_REMEDIES}",
+                f"the run is diverging: step {n} was longer than the first; {remedies}",
                 RuntimeWarning,
                 stacklevel=4,
             )

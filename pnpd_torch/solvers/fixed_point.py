@@ -14,6 +14,7 @@ from torch import Tensor
 
 from pnpd_torch.batches import norms
 from pnpd_torch.iteration.state import Iterate
+from pnpd_torch.solvers.buffers import Rewound
 from pnpd_torch.solvers.driver import Driver
 from pnpd_torch.tracking import is_eager, is_tracing
 
@@ -30,7 +31,8 @@ def can_be_implicit(driver: Driver) -> bool:
     if is_tracing() or not torch.is_grad_enabled():
         return False
     # Only a step can tell what an operator or a network computes from.
-    trial = driver.step(driver.init(), 0).current
+    with Rewound(driver.modules()):
+        trial = driver.step(driver.init(), 0).current
     return trial.requires_grad and is_eager(trial)
 
 
@@ -38,10 +40,12 @@ def at_fixed_point(driver: Driver, last: Iterate, iterations: int) -> Iterate:
     """`last`, which ends an untracked run of `iterations`, with the gradient of its limit."""
     prox, settings = driver.parts.prox, driver.plan[iterations - 1]
     point = [last.current, *prox.keep(last.carried, None, settings)]
+    rewound = Rewound(driver.modules())
 
     def step(image: Tensor, *carried: Tensor) -> list[Tensor]:
         still = last._replace(current=image, previous=image, carried=carried)
-        new = driver.step(still, iterations - 1)
+        with rewound:
+            new = driver.step(still, iterations - 1)
         return [new.current, *prox.keep(new.carried, None, settings)]
 
     stepped = step(*point)

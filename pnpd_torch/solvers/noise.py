@@ -1,4 +1,4 @@
-"""Checks of what a call says of its noise: `weights` or a `likelihood`."""
+"""Checks of what a call says of each pixel: `weights`, a `likelihood` and a `lam_map`."""
 
 import math
 
@@ -6,16 +6,16 @@ from torch import Tensor
 
 from pnpd_torch.operators.poisson_blur import Poisson
 from pnpd_torch.tracking import is_readable
-from pnpd_torch.validation import check_number, check_tensor
+from pnpd_torch.validation import check_number, check_tensor, has_overflowed
 
 
-def _check_map(name: str, values: Tensor, observed: Tensor) -> Tensor:
+def _check_map(name: str, values: Tensor, observed: Tensor, whose: str = "observed") -> Tensor:
     """`values` with the dtype and the number of axes of `observed`."""
     values = check_tensor(name, values).to(observed)
     sizes = zip(reversed(values.shape), reversed(observed.shape), strict=False)
     if values.ndim > observed.ndim or any(size not in (1, whole) for size, whole in sizes):
         raise ValueError(
-            f"{name} has shape {tuple(values.shape)}; it must broadcast to observed's, "
+            f"{name} has shape {tuple(values.shape)}; it must broadcast to {whose}'s, "
             f"{tuple(observed.shape)}"
         )
     return values[(None,) * (observed.ndim - values.ndim)]
@@ -34,6 +34,13 @@ def check_weights(weights: Tensor, observed: Tensor, missing: Tensor | None) -> 
     weights = weights if missing is None else weights.masked_fill(missing, 0)
     _check_range("weights", weights, "give 1/variance, and 0 for a pixel that is not to count")
     return weights
+
+
+def check_lam_map(lam_map: Tensor, result: Tensor) -> Tensor:
+    factors = _check_map("lam_map", lam_map, result, "the result")
+    if not has_overflowed("lam_map", lam_map):
+        _check_range("lam_map", factors, "give factors from 0 on, as softplus does")
+    return factors
 
 
 def check_light(psf: Tensor) -> None:

@@ -42,11 +42,13 @@ class CallOptions(TypedDict, total=False):
     alpha: Scalar
     beta: Scalar
     gamma: Scalar
+    lam_map: Tensor | None
     start: Tensor | None
     missing: Tensor | None
     clipping: Clipping
     weights: Tensor | None
     likelihood: Poisson | None
+    symmetric: bool | None
 
 
 def check_regularizers(given: object, iterations: int) -> Regularizer | nn.ModuleList:

@@ -140,7 +140,8 @@ class Parameters(nn.ModuleDict):
         if unknown := [name for name in given if name not in self]:
             raise TypeError(
                 f"this solver has no argument {unknown[0]!r}; its call takes "
-                f"{', '.join(self)}, start, missing, clipping, weights and likelihood"
+                f"{', '.join(self)}, lam_map, start, missing, clipping, weights, likelihood and "
+                "symmetric"
             )
         return {
             name: from_call(name, given[name], like, self.iterations, *self._range(name))

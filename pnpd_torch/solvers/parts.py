@@ -30,6 +30,7 @@ from pnpd_torch.operators.model import ImagingOperator
 from pnpd_torch.regularizers.base import Regularizer
 from pnpd_torch.regularizers.denoiser import Denoiser
 from pnpd_torch.regularizers.filters import FilterBank
+from pnpd_torch.regularizers.mapped import couples_channels
 from pnpd_torch.regularizers.tv import TV
 from pnpd_torch.solvers.algorithm import Algorithm
 from pnpd_torch.solvers.data_terms import choose_data_term
@@ -44,6 +45,7 @@ class Use(NamedTuple):
     inputs: Sequence[object] = ()
     """All that it computes from, besides the observation and the regularisers."""
     watched: bool = False
+    lam_map: Tensor | None = None
 
 
 class _Freedom(NamedTuple):
@@ -78,6 +80,8 @@ def choose_parts(
         fused = may.untracked and use.backend != "torch" and not algorithm.polynomial
         filters = _field_filters(observation.field, algorithm, fused)
     data = choose_data_term(observation, algorithm, filters)
+    if use.lam_map is not None:
+        may = _under_a_map(may, use, regularizers, data.start.ndim - 2)
     inertia = InPlaceInertia if may.in_place else EagerInertia if may.eager else Inertia
     parts = Parts(inertia(algorithm.safeguarded), data, _prox(algorithm, regularizers, data, may))
     return _for_the_noise(parts, algorithm, regularizers[0], use) if noisy else parts
@@ -118,6 +122,21 @@ def _freedom(
     backward = torch.is_grad_enabled() and not untracked
     fused = fused and _kernels_work(observed.dtype, backward, use.backend == "fused")
     return _Freedom(eager, untracked, in_place, fused, is_bank and in_place)
+
+
+def _under_a_map(
+    may: _Freedom, use: Use, regularizers: Sequence[Regularizer], dimensions: int
+) -> _Freedom:
+    """The kernel gives coupled channels one factor, and the bands of a bank have none."""
+    assert use.lam_map is not None
+    by_channel = use.lam_map.shape[-dimensions - 1 : -dimensions].numel() > 1
+    served = not (by_channel and any(couples_channels(each) for each in regularizers))
+    if use.backend == "fused" and not served:
+        raise ValueError(
+            "backend='fused' gives coupled channels one factor; give lam_map a single channel, "
+            "or use backend='auto'"
+        )
+    return may._replace(fused=may.fused and served, banded=False)
 
 
 def _prox(

@@ -10,13 +10,14 @@ from torch import Tensor
 
 from pnpd_torch.batches import Scalar
 from pnpd_torch.operators.blur import check_psf
+from pnpd_torch.operators.complex_parts import as_complex, as_parts
 from pnpd_torch.operators.convolution import wrapped
 from pnpd_torch.operators.data_term import DataTerm
 from pnpd_torch.operators.field import AnyField, PlacedField, is_field, place_field
 from pnpd_torch.operators.frame import cropped
 from pnpd_torch.operators.model import ImagingOperator
 from pnpd_torch.operators.poisson_blur import Poisson
-from pnpd_torch.solvers.noise import check_light, check_likelihood, check_weights
+from pnpd_torch.solvers.noise import check_lam_map, check_light, check_likelihood, check_weights
 from pnpd_torch.tracking import is_readable
 from pnpd_torch.validation import check_finite, check_tensor
 
@@ -35,17 +36,28 @@ class Problem(NamedTuple):
     dtype: torch.dtype
 
     def to_caller(self, image: Tensor) -> Tensor:
-        window = cropped(image, self.data.window)[(0,) * self.added_axes]
-        return window.to(self.dtype).contiguous()
+        window = cropped(image, self.data.window)
+        window = as_complex(window) if self.dtype.is_complex else window
+        return window[(0,) * self.added_axes].to(self.dtype).contiguous()
 
     def from_caller(self, start: Tensor) -> Tensor:
         expected = self.to_caller(self.data.start).shape
-        if check_tensor("start", start).shape != expected:
+        is_complex = self.dtype.is_complex and isinstance(start, Tensor)
+        if check_tensor("start", start.real if is_complex else start).shape != expected:
             raise ValueError(
                 f"start has shape {tuple(start.shape)}; give it the result's, {tuple(expected)}"
             )
-        check_finite("start", start, "replace them")
-        return self.data.enlarge(start[(None,) * self.added_axes].to(self.data.start))
+        batch = start[(None,) * self.added_axes]
+        batch = as_parts(batch) if is_complex else batch
+        check_finite("start", batch, "replace them", start)
+        return self.data.enlarge(batch.to(self.data.start))
+
+    def factors(self, lam_map: Tensor) -> Tensor:
+        """A checked `lam_map` as (B, 1|C, *frame)."""
+        result = cropped(self.data.start, self.data.window)
+        result = result[:, : result.shape[1] // 2] if self.dtype.is_complex else result
+        factors = check_lam_map(lam_map, result[(0,) * self.added_axes])[(None,) * self.added_axes]
+        return self.data.enlarge(factors.expand(result.shape[0], -1, *result.shape[2:]))
 
 
 class Observation(NamedTuple):
@@ -65,6 +77,8 @@ class Observation(NamedTuple):
     """The read noise and the background of a Poisson likelihood."""
     field: PlacedField | None = None
     """The blur, if it varies over the picture. `operator` is then the mean of its PSFs."""
+    complex_channels: int = 0
+    """How many the picture has. Its real channels are then twice as many."""
 
     def posed(self, data: DataTerm) -> Problem:
         return Problem(data, self.added_axes, self.dtype)

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any, ClassVar, Self, Unpack
 
 import torch
@@ -9,20 +10,27 @@ from torch import Tensor, nn
 
 from pnpd_torch.fused.tv import is_bounded_tv
 from pnpd_torch.iteration.inertia import nesterov_weights
+from pnpd_torch.operators.masked_blur import MaskedBlur
 from pnpd_torch.operators.psf_axes import doubt_a_piece
+from pnpd_torch.operators.weighted_blur import WeightedBlur
 from pnpd_torch.regularizers.base import Regularizer
 from pnpd_torch.regularizers.denoiser import Denoiser
+from pnpd_torch.regularizers.mapped import with_map
+from pnpd_torch.regularizers.modulus import for_complex
 from pnpd_torch.regularizers.sparsity import L1
 from pnpd_torch.regularizers.tv import TV
 from pnpd_torch.schedules import ScaledLam
 from pnpd_torch.solvers.algorithm import Algorithm, Backtracking
-from pnpd_torch.solvers.driver import Driver
+from pnpd_torch.solvers.complex_data import observe_complex
+from pnpd_torch.solvers.data_terms import symmetric_form
+from pnpd_torch.solvers.driver import Driver, Fallback
 from pnpd_torch.solvers.fixed_point import at_fixed_point, can_be_implicit
 from pnpd_torch.solvers.identity import decode, differences, encode, identity
 from pnpd_torch.solvers.options import CallOptions, check_regularizers
 from pnpd_torch.solvers.parameters import Form, Parameters
 from pnpd_torch.solvers.parts import Use, choose_parts
 from pnpd_torch.solvers.problem import Operator, observe
+from pnpd_torch.solvers.symmetry import is_constrained
 from pnpd_torch.solvers.values import Relative, Spec
 from pnpd_torch.solvers.watching import State
 from pnpd_torch.tracking import is_readable
@@ -30,6 +38,18 @@ from pnpd_torch.validation import check_choice, check_count, check_number, check
 
 # The options of a call that `observe` takes, in its order.
 _OF_THE_DATA = ("missing", "clipping", "weights", "likelihood")
+
+
+def _each(
+    adapt: Callable[..., Regularizer], regularizers: Sequence[Regularizer], *arguments: Any
+) -> list[Regularizer]:
+    """Iterations that share a regulariser share its adapted form, so that their dual carries on."""
+    adapted: list[Regularizer] = []
+    for n, each in enumerate(regularizers):
+        adapted.append(
+            adapted[-1] if n and each is regularizers[n - 1] else adapt(each, *arguments)
+        )
+    return adapted
 
 
 class Solver(nn.Module):
@@ -198,7 +218,10 @@ class Solver(nn.Module):
     ) -> Driver:
         """A call that is ready to run. A watched one gives the tensors it is `resumed` from."""
         given = {name: value for name, value in options.items() if value is not None}
-        start = given.pop("start", None)
+        start, lam_map = given.pop("start", None), given.pop("lam_map", None)
+        symmetric = given.pop("symmetric", None)
+        if not (symmetric is None or isinstance(symmetric, bool)):
+            raise TypeError(f"symmetric must be True, False or None, not {symmetric!r}")
         of_data = [given.pop(key, None) for key in _OF_THE_DATA] if given else ()
         algorithm, steps = self.algorithm, self.steps
         search, regularizers = algorithm.backtracking, self._regularizers(steps.iterations)
@@ -206,29 +229,58 @@ class Solver(nn.Module):
             raise ValueError("backtracking chooses alpha; leave out one of them")
         if getattr(self, "_is_replica", False):
             doubt_a_piece(psf)
-        observation = observe(observed, psf, self.boundary, *of_data)
-        inputs = start, *given.values(), *steps.trained(), *(resumed or ())
-        use = Use(self.backend, inputs, watched=resumed is not None)
+        is_complex = isinstance(observed, Tensor) and observed.is_complex()
+        checked = observe_complex if is_complex else observe
+        observation = checked(observed, psf, self.boundary, *of_data)
+        if observation.complex_channels:
+            regularizers = _each(for_complex, regularizers, observation.complex_channels)
+        lam_map = None if lam_map is None else check_tensor("lam_map", lam_map)
+        inputs = start, lam_map, *given.values(), *steps.trained(), *(resumed or ())
+        use = Use(self.backend, inputs, resumed is not None, lam_map)
+        is_left_preconditioned = steps.form is not None and not self._variable_metric
+        if symmetric and is_left_preconditioned:
+            algorithm = algorithm._replace(symmetric=True)
         parts = choose_parts(observation, algorithm, regularizers, use)
+        problem = observation.posed(parts.data)
+        if lam_map is not None:
+            factors = problem.factors(lam_map)
+            regularizers = _each(with_map, regularizers, factors, parts.data.start.shape[1])
         margin = (0.99 if search is None else search.epsilon) if self._variable_metric else None
         plan = steps.plan(parts.data, regularizers, given, margin)
-        problem = observation.posed(parts.data)
         first = parts.data.start if start is None else problem.from_caller(start)
-        for value in given.values():
+        for value in (lam_map, *given.values()):
             # An infinite λ would give a finite result, and a gradient scaler would miss it.
             if isinstance(value, Tensor) and is_readable(value) and not is_finite(value):
                 first = first + 0 * value.sum()
-        return Driver(problem, algorithm, parts, plan, first, (*observation[:2], *inputs))
+        fallback = None
+        if is_left_preconditioned and isinstance(parts.data, (MaskedBlur, WeightedBlur)):
+            again = partial(self.driver, observed, psf, {**options, "symmetric": True})
+            fallback = self._fallback(parts.data, again if symmetric is None else None)
+        return Driver(problem, algorithm, parts, plan, first, (*observation[:2], *inputs), fallback)
+
+    def _fallback(
+        self, data: MaskedBlur | WeightedBlur, again: Callable[[], Driver] | None
+    ) -> Fallback | None:
+        if not is_readable(data.start.new_empty(0)) or not is_readable(data.start):
+            return None
+        is_examined = is_constrained(self._regularizers(self.iterations)[-1])
+        # A schedule that is being trained must not change its method from one batch to the next.
+        is_automatic = not any(each.requires_grad for each in self.parameters())
+        return Fallback(partial(symmetric_form, data), again if is_examined else None, is_automatic)
 
     def forward(self, observed: Tensor, psf: Operator, **options: Unpack[CallOptions]) -> Tensor:
         """Restore `observed`. The result has its shape, dtype and device.
 
         Args:
             observed: (H, W), (C, H, W) or (B, C, H, W); with a 3D PSF, (D, H, W) and so on.
+                It may be complex.
             psf: (h, w) or (1|B, 1|C, h, w), and likewise (d, h, w), centred at size // 2 and used
-                as given. Or a list with a PSF for each image, or a `LinearOperator`.
+                as given. Or a list with a PSF for each image, or an operator such as a
+                `LinearOperator`.
             lam, nu, alpha, beta, gamma: values for this call, in place of the solver's own: a
                 number, a tensor (B,) with one for each image, or a tensor (1|B, iterations).
+            lam_map: a factor on λ for each pixel and channel, from 0 on. It broadcasts to the
+                result, and may ask for a gradient.
             start: u₀, in place of `observed`.
             missing: True where a pixel was not observed; `observed` may be NaN there.
             clipping: the sensor's white level, or (black, white), where either may be None. A
@@ -238,6 +290,10 @@ class Solver(nn.Module):
                 broadcasts to `observed`, and a weight of 0 marks a pixel as missing.
             likelihood: `Poisson(read_noise=..., background=...)` if `observed` counts photons.
                 The result is then nowhere negative. For PNPD and NPD.
+            symmetric: for PNPD and ITTA with a PSF and the open boundary, `missing`, `clipping` or
+                `weights`. True puts their mask on both sides of S⁻¹, so that the theorems hold,
+                for one more FFT pair. By default that form replaces a run with `Bounds` that has
+                failed; False never takes it.
 
         Raises:
             DivergenceError: if the iterates blow up.
@@ -246,7 +302,8 @@ class Solver(nn.Module):
         if not (self.implicit and can_be_implicit(driver)):
             return driver.restore(checkpoint=self.checkpoint)
         with torch.no_grad():
-            last = self.driver(observed, psf, options).run()
+            untracked = self.driver(observed, psf, options)
+            last = untracked.mended(untracked.run(), self.iterations, warn=True)
         return driver.result(at_fixed_point(driver, last, self.iterations))
 
     def run(
@@ -272,7 +329,8 @@ class Solver(nn.Module):
         if state is not None and not isinstance(state, State):
             raise TypeError(f"state must be what run() returned, not {type(state).__name__}")
         # The state outlives the call, and the caller may fill `observed` anew.
-        observed = check_tensor("observed", observed).clone()
+        check_tensor("observed", observed.real if isinstance(observed, Tensor) else observed)
+        observed = observed.clone()
         if tolerance is not None and observed.is_meta:
             raise ValueError("tolerance needs values, which the meta device lacks; leave it out")
         if state is not None and options.get("start") is not None:
@@ -282,7 +340,9 @@ class Solver(nn.Module):
         if not (self.implicit and can_be_implicit(driver)):
             return driver.watch(state, tolerance, callback)
         with torch.no_grad():
-            end = self.driver(observed, psf, options, resumed).watch(state, tolerance, callback)
+            # With a callback a spoilt run gets a warning, and stays a run of this driver's step.
+            untracked = self.driver(observed, psf, options, resumed)
+            end = untracked.watch(state, tolerance, callback or (lambda _: None))
         last = at_fixed_point(driver, end.snapshot.iterate, max(end.iteration, 1))
         return driver.state(last, end.iteration, end.elapsed)
 

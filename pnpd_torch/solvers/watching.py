@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from pnpd_torch.batches import norms
@@ -72,7 +73,8 @@ class History:
 
     Each figure is the mean over the batch. `objective` stays empty for a regulariser without a
     `penalty`, `rre` and `ssim` without a `truth`, and `images` without `keep_images`. SSIM is
-    scikit-image's, averaged over the planes; a plane under 3 pixels wide has none (NaN).
+    scikit-image's, averaged over the planes; a plane under 3 pixels wide has none (NaN). Of
+    complex pictures it compares the magnitudes.
 
     Args:
         truth: the sharp image, in the result's shape.
@@ -83,7 +85,7 @@ class History:
     def __init__(
         self, truth: Tensor | None = None, *, data_range: float = 1.0, keep_images: bool = False
     ) -> None:
-        self._truth = None if truth is None else _planes(check_tensor("truth", truth))
+        self._truth = None if truth is None else _planes(_check_truth(truth))
         self._shape = None if truth is None else tuple(truth.shape)
         self._data_range = check_number("data_range", data_range)
         self._keep_images = keep_images
@@ -114,6 +116,8 @@ class History:
             np.linalg.norm(a.reshape(batch, -1), axis=1) for a in (planes - truth, truth)
         )
         self.rre.append(float(np.mean(errors / sizes)))
+        if np.iscomplexobj(planes) or np.iscomplexobj(truth):
+            planes, truth = np.abs(planes), np.abs(truth)
         self.ssim.append(similarity(planes, truth, self._data_range))
 
 
@@ -128,5 +132,11 @@ def similarity(images: np.ndarray, truth: np.ndarray, data_range: float) -> floa
     return float(structural_similarity(images, truth, **options)) if window >= 3 else np.nan
 
 
+def _check_truth(truth: Tensor) -> Tensor:
+    check_tensor("truth", truth.real if isinstance(truth, Tensor) else truth)
+    return truth
+
+
 def _planes(image: Tensor) -> np.ndarray:
-    return image.detach().cpu().double().reshape(-1, *image.shape[-2:]).numpy()
+    wide = image.cpu().to(torch.promote_types(image.dtype, torch.float64))
+    return wide.reshape(-1, *image.shape[-2:]).numpy(force=True)

@@ -138,3 +138,14 @@ def test_a_users_regularizer_needs_four_methods():
 def test_a_missing_method_is_named():
     with pytest.raises(NotImplementedError, match="Regularizer must define norm_squared"):
         PNPD(1, regularizer=Regularizer())(*problem())
+
+
+@pytest.mark.parametrize("regularizer", [TV(), TV(coupled=True), Hessian(), L1()], ids=repr)
+def test_the_penalty_has_a_subgradient_on_flat_areas(regularizer):
+    image = torch.zeros(1, 2, 6, 7, dtype=torch.float64)
+    image[..., 2:4, 3:] = 1
+    penalty = regularizer.penalty(image.requires_grad_())
+    (slope,) = torch.autograd.grad(penalty, image)
+    assert_same((slope * image).sum(), penalty[0])
+    other = uniform(*image.shape)
+    assert regularizer.penalty(other) >= (slope * other).sum()

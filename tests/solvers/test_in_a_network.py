@@ -128,3 +128,22 @@ def test_an_infinite_gradient_passes_back(backend):
 def test_bad_data_is_refused_under_autocast_too():
     with torch.autocast("cpu", torch.float16), pytest.raises(ValueError, match="observed holds"):
         PNPD(2, learnable=True)(OBSERVED / 0, PSF)
+
+
+@pytest.mark.filterwarnings("ignore:.*implicit gradient")
+@pytest.mark.parametrize("option", ["checkpoint", "implicit"])
+def test_a_denoisers_statistics_are_updated_once_an_iteration(option):
+    def trained_with(**options):
+        torch.manual_seed(0)
+        # The spectral norm's buffers change the result too, so a repeated step needs the old ones.
+        mixing = nn.utils.parametrizations.spectral_norm(nn.Conv2d(2, 2, 1))
+        network = nn.Sequential(mixing, nn.BatchNorm2d(2))
+        solver = PNPD(40, regularizer=Denoiser(network), extrapolate=False, **options)
+        solver(torch.rand(2, 2, 4, 4), gaussian_psf(0.5, 3)).pow(3).mean().backward()
+        return network
+
+    plain, other = trained_with(), trained_with(**{option: True})
+    assert other[1].num_batches_tracked == 40
+    torch.testing.assert_close(other.state_dict(), plain.state_dict())
+    if option == "checkpoint":
+        torch.testing.assert_close(*([p.grad for p in n.parameters()] for n in (other, plain)))

@@ -3,6 +3,7 @@
 import copy
 import itertools
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
 import numpy as np
@@ -156,3 +157,15 @@ def test_a_state_survives_copying_and_the_reuse_of_its_input():
     observed.zero_()
     for each in (state, copy.deepcopy(state), pickle.loads(pickle.dumps(state))):
         torch.testing.assert_close(each.objective, expected)
+
+
+def test_threads_may_read_objectives_while_the_run_goes_on():
+    (observed, psf), solver = problem((96, 96), dtype=torch.float32), PNPD(40, boundary="open")
+    history, reads = History(), []
+    expected = solver.run(observed, psf, callback=history).image
+    with ThreadPoolExecutor(3) as pool:
+        state = solver.run(
+            observed, psf, callback=lambda s: reads.append(pool.submit(lambda: s.objective.item()))
+        )
+    assert [each.result() for each in reads] == history.objective
+    assert torch.equal(state.image, expected)

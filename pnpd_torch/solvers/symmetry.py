@@ -1,0 +1,59 @@
+"""Finding the runs that PNPD's usual step on masked data has spoilt.
+
+AᵀS⁻¹M(Au − b) is no gradient. The pull of a norm such as TV is bounded, so with one the iterates
+stay near the data. That of a constraint is not, and the two can drive each other away without end.
+"""
+
+import contextlib
+
+import torch
+from torch import Tensor
+
+from pnpd_torch.batches import inner_products
+from pnpd_torch.iteration.state import Iterate, Settings
+from pnpd_torch.operators.data_term import DataTerm
+from pnpd_torch.regularizers.base import Regularizer
+
+# In runs with bounds on lensless, dark and ordinary pictures, those that converged had an excess
+# of at most 1.3. All with an excess above 1.5 had a gain above 0.09.
+_MOST_GAIN, _MOST_EXCESS = 0.08, 1.5
+_SETTLED = 1e-3  # the last step over the first
+FEWEST_ITERATIONS = 10
+"""A shorter run has no time to drift, and says nothing of a limit."""
+
+
+def is_constrained(regularizer: Regularizer) -> bool:
+    return type(regularizer).finish is not Regularizer.finish
+
+
+@torch.no_grad()
+def is_in_doubt(last: Iterate, settings: Settings, usual: DataTerm, symmetric: DataTerm) -> Tensor:
+    """Whether a move along the difference of the two steps would gain much of the data term.
+
+    This takes about three iterations, and spares most runs the comparison with a second one.
+    """
+    finish, preconditioner = settings.regularizer.finish, settings.preconditioner
+    image = finish(last.current)
+    one, other = (term.descend(image, 1.0, preconditioner) for term in (symmetric, usual))
+    move = finish(image + one - other) - image
+    seen = symmetric.apply(move)
+    curvature = inner_products(seen, symmetric.precondition(seen, preconditioner))
+    value = symmetric.value(image, preconditioner) / (1 if usual.unit is None else usual.unit)
+    gain = inner_products(one - other, move).square() / (2 * curvature * value)
+    is_moving = last.change > _SETTLED * last.first_change
+    return (is_moving & (gain > _MOST_GAIN)) | ~(last.change + curvature * value).isfinite()
+
+
+@torch.no_grad()
+def is_far_worse(last: Iterate, other: Iterate, settings: Settings, symmetric: DataTerm) -> Tensor:
+    """Whether `last` lies far above the end of the symmetric run, by that run's objective."""
+
+    def objective(iterate: Iterate) -> Tensor:
+        image = settings.regularizer.finish(iterate.current)
+        value = symmetric.value(image, settings.preconditioner)
+        with contextlib.suppress(NotImplementedError):
+            value = value + settings.lam * settings.regularizer.penalty(image)
+        return value.where(iterate.change.isfinite(), torch.nan)
+
+    least = objective(other)
+    return least.isfinite() & ~(objective(last) <= _MOST_EXCESS * least)
