@@ -1,16 +1,19 @@
 """A solver as a deepinv `Reconstructor`."""
 
 import copy
+import inspect
 import warnings
 from typing import Any
 
 import torch
 from deepinv.models import Reconstructor
-from deepinv.physics import Blur, BlurFFT, LinearPhysics
+from deepinv.physics import Blur, BlurFFT, Downsampling, LinearPhysics
 from torch import Tensor
 from torch.nn import functional
 
 from pnpd_torch.learning.physics import Measurements, RealPhysics
+from pnpd_torch.operators.decimation import DecimatedBlur
+from pnpd_torch.priors.shipped import Shipped
 from pnpd_torch.solvers.options import CallOptions
 from pnpd_torch.solvers.solver import Solver
 
@@ -23,26 +26,34 @@ class DeepinvSolver(Reconstructor):
 
     The physics chooses the boundary, whatever the solver's own: periodic for `BlurFFT` and for
     `Blur` with circular padding, and open for valid, reflect and replicate padding. With valid
-    padding the result is larger than `y`, as deepinv's `x` is. Constant padding and any other
-    linear physics run as a `LinearOperator`, which is much slower. That starts from Aᵀy, and
-    takes the real and the imaginary part of a complex x as channels.
+    padding the result is larger than `y`, as deepinv's `x` is. For these `solver` may be a
+    `pretrained` layer too.
+
+    Any other linear physics runs as an operator. Downsampling, tomography and the decomposable
+    ones, such as MRI and inpainting, have an S⁻¹ that costs one filter. The rest take conjugate
+    gradients, which are much slower.
     """
 
-    def __init__(self, solver: Solver) -> None:
+    def __init__(self, solver: Solver | Shipped) -> None:
         super().__init__()
-        if not isinstance(solver, Solver):
-            raise TypeError(f"solver must be a solver such as PNPD, not {type(solver).__name__}")
+        if not isinstance(solver, Solver | Shipped):
+            raise TypeError(
+                "solver must be a solver such as PNPD or a pretrained layer, not "
+                f"{type(solver).__name__}"
+            )
         self.solver = solver
 
     def forward(self, y: Measurements, physics: LinearPhysics, **kwargs: Any) -> Tensor:
-        """Restore `y`. The keywords are those of the solver's call; `start` has the shape of x."""
+        """Restore `y`. The keywords are those of the solver's call, in the shapes of x and y."""
         if not isinstance(physics, LinearPhysics):
             raise TypeError(
                 f"physics must be linear, such as BlurFFT or Blur, not {type(physics).__name__}"
             )
-        known = CallOptions.__annotations__
+        known = _keywords(self.solver)
         options = {key: each for key, each in kwargs.items() if key in known and each is not None}
-        if unknown := sorted(kwargs.keys() - known.keys() - _DEEPINVS_OWN):
+        if "clipping" in kwargs:  # a pretrained layer takes None for "off"
+            options["clipping"] = kwargs["clipping"]
+        if unknown := sorted(kwargs.keys() - {*known} - _DEEPINVS_OWN):
             warnings.warn(
                 f"the solver ignores {', '.join(unknown)}; it takes {', '.join(known)}",
                 stacklevel=2,
@@ -50,19 +61,52 @@ class DeepinvSolver(Reconstructor):
         padding = _padding(physics)
         # The open boundary expects a scene that goes on smoothly, and rings at a black surround.
         if padding not in ("circular", "valid", "reflect", "replicate"):
-            real = RealPhysics(physics, y)
-            start = real.picture(options.pop("start")) if "start" in options else real.start()
-            restored = self._with("periodic")(real.observed, real.operator, start=start, **options)
-            return real.signal(restored)
+            return self._as_an_operator(y, physics, options)
+        psf, solver = physics.filter, self._with("periodic" if padding == "circular" else "open")
         if padding == "valid":
-            y, options = _with_its_rim(y, physics.filter, options)
-        solver = self._with("periodic" if padding == "circular" else "open")
-        return solver(y, physics.filter, **options)
+            y, options = _with_its_rim(y, psf, options, "start" in known)
+        restored = solver(y, psf, **options)
+        if isinstance(solver, Solver):
+            return restored
+        # A pretrained layer has scaled the PSF to sum 1.
+        return restored / psf.sum(tuple(range(2, psf.ndim)), keepdim=True).to(restored)
 
-    def _with(self, boundary: str) -> Solver:
+    def _as_an_operator(
+        self, y: Measurements, physics: LinearPhysics, options: dict[str, Any]
+    ) -> Tensor:
+        solver = self._with("periodic")
+        if not isinstance(solver, Solver):
+            raise TypeError(
+                "a pretrained layer needs BlurFFT, or Blur with other than constant padding; for "
+                f"this {type(physics).__name__} use a solver such as PNPD"
+            )
+        if (decimation := _decimation(physics, y)) is not None:
+            return solver(y, decimation, **options)
+        real = RealPhysics(physics, y, inverse=solver.is_left_preconditioned)
+        return real.signal(solver(real.observed, real.operator, **real.options(options)))
+
+    def _with(self, boundary: str) -> Solver | Shipped:
         solver = copy.copy(self.solver)  # shares the parameters, and leaves the user's as it is
         solver.boundary = boundary
         return solver
+
+
+def _keywords(solver: Solver | Shipped) -> list[str]:
+    if isinstance(solver, Solver):
+        return list(CallOptions.__annotations__)
+    arguments = inspect.signature(solver.forward).parameters.values()
+    return [each.name for each in arguments if each.kind is each.KEYWORD_ONLY]
+
+
+def _decimation(physics: LinearPhysics, y: Measurements) -> DecimatedBlur | None:
+    """Our own operator, where it is the same as a `Downsampling`."""
+    if type(physics).A is not Downsampling.A or not isinstance(y, Tensor):
+        return None
+    factor, size = int(physics.factor), physics.imsize
+    is_whole = size is None or tuple(size[-2:]) == tuple(factor * n for n in y.shape[-2:])
+    if not is_whole or (physics.filter is not None and physics.padding != "circular"):
+        return None
+    return DecimatedBlur(y.new_ones(1, 1) if physics.filter is None else physics.filter, factor)
 
 
 def _padding(physics: LinearPhysics) -> str | None:
@@ -74,7 +118,9 @@ def _padding(physics: LinearPhysics) -> str | None:
     return "circular" if isinstance(physics, BlurFFT) else physics.padding
 
 
-def _with_its_rim(y: Tensor, psf: Tensor, options: dict[str, Any]) -> tuple[Tensor, dict[str, Any]]:
+def _with_its_rim(
+    y: Tensor, psf: Tensor, options: dict[str, Any], takes_start: bool
+) -> tuple[Tensor, dict[str, Any]]:
     """A valid blur's `y` and the options that go with it, in the size of x."""
     margins = [m for size in reversed(psf.shape[2:]) for m in ((size - 1) // 2, size // 2)]
     missing = options.get("missing", y.new_zeros((), dtype=torch.bool)).expand_as(y)
@@ -82,5 +128,5 @@ def _with_its_rim(y: Tensor, psf: Tensor, options: dict[str, Any]) -> tuple[Tens
     if "weights" in options:
         widened["weights"] = functional.pad(options["weights"].expand_as(y), margins)
     whole = functional.pad(y, margins, mode="replicate")
-    start = {} if "missing" in options else {"start": whole}
+    start = {"start": whole} if takes_start and "missing" not in options else {}
     return whole, start | options | widened

@@ -17,20 +17,18 @@ def as_complex(parts: Tensor) -> Tensor:
     return torch.complex(*parts.chunk(2, dim=1))
 
 
-def on_parts(operator: LinearOperator, complex_images: bool) -> LinearOperator:
-    """An operator with complex data as one with real data, and with real images."""
-    inverse = operator.precondition
+def _same(values: Tensor) -> Tensor:
+    return values
 
-    def forward(image: Tensor) -> Tensor:
-        return as_parts(operator.forward(as_complex(image) if complex_images else image))
 
-    def adjoint(data: Tensor) -> Tensor:
-        image = operator.adjoint(as_complex(data))
-        return as_parts(image) if complex_images else image
-
-    def precondition(residual: Tensor, nu: Tensor) -> Tensor:
-        assert inverse is not None
-        return as_parts(inverse(as_complex(residual), nu))
-
-    own = None if inverse is None else precondition
-    return replace(operator, forward=forward, adjoint=adjoint, precondition=own)
+def on_parts(operator: LinearOperator, complex_images: bool, complex_data: bool) -> LinearOperator:
+    """The same operator between real tensors."""
+    to_image, from_image = (as_complex, as_parts) if complex_images else (_same, _same)
+    to_data, from_data = (as_complex, as_parts) if complex_data else (_same, _same)
+    own = operator.precondition
+    return replace(
+        operator,
+        forward=lambda image: from_data(operator.forward(to_image(image))),
+        adjoint=lambda data: from_image(operator.adjoint(to_data(data))),
+        precondition=None if own is None else lambda data, nu: from_data(own(to_data(data), nu)),
+    )

@@ -90,8 +90,8 @@ def _in_full_precision(name: str, function: Callable[..., Tensor], *arguments: T
         raise TypeError(f"the operator's {name} returns {type(result).__name__}, not a tensor")
     if result.is_complex():
         raise TypeError(
-            f"the operator's {name} returns complex values for real observed; take their real "
-            "part, or give a complex observed"
+            f"the operator's {name} returns complex values where real ones are needed; take "
+            "their real part, or give a complex observed, or a complex start for a complex picture"
         )
     return result
 
@@ -104,20 +104,26 @@ class FunctionModel(ForwardModel):
         self.cg_limits = operator.cg_iterations, operator.cg_tolerance
         self._observed, self._backprojected = observed, self.adjoint(observed)
         self.window = tuple(slice(None) for _ in self._backprojected.shape[2:])
+        self._check_shape(observed, self._backprojected)
+        # A traced call makes no checks, and so needs it only for the step of an S⁻¹.
+        is_needed = self.has_inverse or is_readable(self._backprojected)
+        self._of_noise = super().of_noise(self._backprojected) if is_needed else None
         with torch.no_grad():
             response = self._check(observed, self._backprojected)
             self._norm_squared: Scalar = (
                 self._estimate_norm_squared(response) if operator.norm is None else operator.norm**2
             )
 
-    def _check(self, observed: Tensor, backprojected: Tensor) -> Tensor | None:
-        """AᵀA of white noise, if the values can be read."""
+    def _check_shape(self, observed: Tensor, backprojected: Tensor) -> None:
         if backprojected.ndim not in (4, 5) or backprojected.shape[0] != observed.shape[0]:
             raise ValueError(
                 f"the operator's adjoint maps observed {tuple(observed.shape)} to "
                 f"{tuple(backprojected.shape)}; it must map (B, C, ...) to (B, C, H, W) or "
                 "(B, C, D, H, W)"
             )
+
+    def _check(self, observed: Tensor, backprojected: Tensor) -> Tensor | None:
+        """AᵀA of white noise, if the values can be read."""
         if (projected := self.forward(backprojected)).shape != observed.shape:
             raise ValueError(
                 f"the operator's forward returns {tuple(projected.shape)}, but observed is "
@@ -125,8 +131,7 @@ class FunctionModel(ForwardModel):
             )
         if not is_readable(projected):
             return None
-        noise = white(backprojected)
-        seen = self.forward(noise)
+        noise, seen = white(backprojected), self.of_noise(backprojected)
         response = self.adjoint(seen)
         self._check_transpose(
             _mismatch(inner_products(projected, observed), norms(backprojected).square()),
@@ -204,6 +209,9 @@ class FunctionModel(ForwardModel):
                 f"{tuple(weighted.shape)}; it acts on the residual, and must keep its shape"
             )
         return weighted
+
+    def of_noise(self, like: Tensor) -> Tensor:
+        return super().of_noise(like) if self._of_noise is None else self._of_noise
 
     def norm_squared(self) -> Scalar:
         return self._norm_squared

@@ -10,6 +10,7 @@ from torch import Tensor
 from pnpd_torch.batches import Scalar, spread
 from pnpd_torch.operators.filters import MakeFilters
 from pnpd_torch.operators.preconditioner import Preconditioner
+from pnpd_torch.operators.spectrum import white
 from pnpd_torch.operators.system import Map, System
 
 # With less of AAᵀ than this, S is a multiple of the identity for every purpose.
@@ -69,6 +70,10 @@ class ForwardModel(ABC):
     def gains(self) -> Tensor | None:
         """The factors that `forward` puts on the data, if any, and that b then needs too."""
         return None
+
+    def of_noise(self, like: Tensor) -> Tensor:
+        """A applied to `white(like)`."""
+        return self.forward(white(like))
 
     def filters_by(self, preconditioner: Preconditioner) -> bool:
         """Whether this S⁻¹ is `inverse`, and takes no conjugate gradients."""

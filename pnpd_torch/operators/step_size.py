@@ -70,7 +70,7 @@ class StepSize:
     def _estimate(self, preconditioner: Preconditioner) -> Tensor:
         model, noise = self._model, white(self._like)
         if self._response is None:
-            self._response = model.forward(noise)
+            self._response = model.of_noise(self._like)
         response = self._weigh(self._response, preconditioner)
 
         def largest() -> Tensor:

@@ -22,76 +22,106 @@ _QUIET = 0.6 / 255
 _TRIAL_ITERATIONS = 40
 
 
-def _counts(values: Tensor, end: float, span: float) -> tuple[list[int], float]:
-    """How many pixels lie at an `end` of the range and at each step from it; and that step."""
-    distances = (values - end).abs_().flatten()
-    at_end = distances == 0
-    if at_end.count_nonzero() < _LEAST_PIXELS:
-        return [0] * 2 * _SCATTER, 0.0
-    step = max(float(distances.masked_fill(at_end, span).min()), _RESOLUTION * span)
-    steps = (distances[distances < 2 * _SCATTER * step] / step - 0.01).ceil_().long()
-    return steps.bincount(minlength=2 * _SCATTER).tolist()[: 2 * _SCATTER], step
+def _counts(distances: Tensor, span: Tensor) -> tuple[Tensor, Tensor]:
+    """How many pixels of each row lie at an end of its range and at each step from it; that step.
+
+    `distances` (B, N) are from that end, and infinite for a missing pixel.
+    """
+    rows, bins, at_end = len(distances), 2 * _SCATTER + 1, distances == 0
+    piled = (at_end.count_nonzero(dim=1) >= _LEAST_PIXELS) & (span > 0)
+    if not piled.any():
+        return span.new_zeros(rows, bins - 1, dtype=torch.long), torch.zeros_like(span)
+    step = distances.masked_fill(at_end, math.inf).amin(dim=1).maximum(_RESOLUTION * span)
+    row, place = ((distances < 2 * _SCATTER * step[:, None]) & piled[:, None]).nonzero().unbind(1)
+    steps = (distances[row, place] / step[row] - 0.01).ceil_().long()
+    return (row * bins + steps).bincount(minlength=rows * bins).view(rows, bins)[:, :-1], step
+
+
+def _extremes(values: Tensor, missing: Tensor | None) -> tuple[Tensor, Tensor]:
+    if missing is None:
+        return values.amin(dim=1), values.amax(dim=1)
+    low, high = (values.masked_fill(missing, end) for end in (math.inf, -math.inf))
+    return low.amin(dim=1), high.amax(dim=1)
+
+
+def _piles(values: Tensor, missing: Tensor | None) -> tuple[Tensor, Tensor]:
+    """`piles` of each row."""
+    low, high = _extremes(values, missing)
+    gaps = values.new_zeros(()).bool() if missing is None else missing
+    (dark, _), (bright, step) = (
+        _counts((values - end[:, None]).abs_().masked_fill_(gaps, math.inf), high - low)
+        for end in (low, high)
+    )
+    # The zeros among counts of a few photons pile up too, but then the next values soon get rare.
+    black = low.where((dark[:, 0] > dark[:, 1]) & (dark[:, 3] > 0.4 * dark[:, 1]), -math.inf)
+    # JPEG scatters highlights just below white. On a bright page those values are measurements.
+    known = values.shape[1] - (0 if missing is None else missing.count_nonzero(dim=1))
+    usual = (bright[:, _SCATTER:].sum(dim=1, keepdim=True) / _SCATTER).clamp(min=_LEAST_PIXELS)
+    scattered = (bright[:, 1:_SCATTER] >= 2 * usual).cumprod(dim=1).sum(dim=1)
+    is_exact = (scattered == 0) | (bright.sum(dim=1) > 0.1 * known)
+    white = high.where(is_exact, high - (scattered + 0.25) * step)
+    return black, white.where(bright[:, 0] > bright[:, 1], math.inf)
 
 
 def piles(values: Tensor) -> tuple[float, float]:
     """The darkest and the brightest of the `values` if pixels pile up there, and else infinity."""
-    low, high = map(float, values.aminmax())
-    if low == high:
-        return -math.inf, math.inf
-    (dark, _), (bright, step) = (_counts(values, end, high - low) for end in (low, high))
-    # The zeros among counts of a few photons pile up too, but then the next values soon get rare.
-    black = low if dark[0] > dark[1] and dark[3] > 0.4 * dark[1] else -math.inf
-    if bright[0] <= bright[1]:
-        return black, math.inf
-    # JPEG scatters highlights just below white. On a bright page those values are measurements.
-    if sum(bright) > 0.1 * values.numel():
-        return black, high
-    usual = max(sum(bright[_SCATTER:]) / _SCATTER, _LEAST_PIXELS)
-    scattered = next((n for n in range(1, _SCATTER) if bright[n] < 2 * usual), _SCATTER) - 1
-    return black, high - (scattered + 0.25) * step if scattered else high
+    black, white = _piles(values.reshape(1, -1), None)
+    return float(black), float(white)
 
 
 def _lie_beyond(
-    patches: Tensor, psf: Tensor, missing: Tensor | None, white: float, read: Reading, tick: Tick
-) -> bool:
-    """Whether a trial run finds light above white."""
+    patches: Tensor, psf: Tensor, missing: Tensor | None, white: Tensor, read: Reading, tick: Tick
+) -> Tensor:
+    """Whether a trial run finds light above white in each patch."""
     observation = standardised(observe(patches, psf, "open", missing, white), read)
     saturation = find_saturation(observation, (read.floor - read.offset) / read.scale)
     if saturation is None:
-        return False
+        return patches.new_zeros(len(patches)).bool()
     task = Task(observation, read.conditions, tick=tick)
     recovered = recover_highlights(task, saturation._replace(iterations=_TRIAL_ITERATIONS), 0.7)
-    return bool(exceeds_white(recovered, observation, saturation).any())
+    return exceeds_white(recovered, observation, saturation)
 
 
 @torch.no_grad()
 def find_levels(
-    patches: Tensor, psf: Tensor, missing: Tensor | None, read: Callable[[], Reading], tick: Tick
-) -> tuple[float, float]:
-    """Black and white in (N, C, *spatial) patches of a picture; infinite where nothing is clipped.
+    patches: Tensor,
+    psf: Tensor,
+    missing: Tensor | None,
+    read: Callable[[], Reading],
+    tick: Tick,
+    each: bool = False,
+) -> tuple[Tensor, Tensor]:
+    """Black and white of one picture's (N, C, *spatial) patches, or of `each`; or infinity.
 
     Clipped pixels pile up at the darkest or the brightest value, whatever the type and the scale.
     So do the flat parts of a picture without noise, whose exact value is worth more than a bound.
     `read` is called only to tell the two apart.
     """
-    known = patches if missing is None else patches[~missing]
-    if known.numel() == 0:
-        return -math.inf, math.inf
-    black, white = piles(known)
+    pictures = len(patches) if each else 1
+    values = patches.reshape(pictures, -1)
+    gaps = None if missing is None else missing.expand_as(patches).reshape(pictures, -1)
+    black, white = _piles(values, gaps)
     # The zeros of a volume are counts of photons, and no crushed blacks.
-    black = black if psf.ndim == 4 else -math.inf
+    black = black if psf.ndim == 4 else torch.full_like(black, -math.inf)
+    if not (black.isfinite() | white.isfinite()).any():
+        return black, white
     flat_black, flat_white = (
-        10 * solid_count(marked).sum() > marked.count_nonzero()
-        for marked in (patches <= black, patches >= white)
+        10 * solid_count(marked.view(patches.shape)).view(pictures, -1).sum(dim=1)
+        > marked.count_nonzero(dim=1)
+        for marked in (values <= black[:, None], values >= white[:, None])
     )
-    if not (flat_black or flat_white):
+    if not (flat_black | flat_white).any():
         return black, white
-    reading = read()
-    noise = (reading.conditions[0, 0] + reading.conditions[0, 3]).exp() * reading.scale
-    if noise > _QUIET * (known.max() - known.min()):
-        return black, white
-    if flat_white and not (
-        psf.ndim == 4 and _lie_beyond(patches, psf, missing, white, reading, tick)
-    ):
-        white = math.inf
-    return -math.inf if flat_black else black, white
+    reading, (low, high) = read(), _extremes(values, gaps)
+    noise = (reading.conditions[:, 0] + reading.conditions[:, 3]).exp() * reading.scale
+    is_quiet = ~(noise > _QUIET * (high - low))
+    doubted = flat_white & is_quiet
+    if psf.ndim == 4 and doubted.any():
+
+        def tried(batch: Tensor) -> Tensor:
+            return batch[doubted] if each and len(batch) > 1 else batch
+
+        part = tried(patches), tried(psf), None if missing is None else tried(missing), tried(white)
+        beyond = _lie_beyond(*part, Reading(*map(tried, reading)), tick)
+        doubted = doubted.masked_scatter(doubted, ~(beyond if each else beyond.any()[None]))
+    return black.masked_fill(flat_black & is_quiet, -math.inf), white.masked_fill(doubted, math.inf)

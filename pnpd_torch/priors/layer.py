@@ -1,11 +1,11 @@
 """A shipped model as a layer: its estimator and its prior."""
 
-import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 
+from pnpd_torch.batches import Scalar
 from pnpd_torch.operators.field import AnyField
 from pnpd_torch.operators.frame import centred_window
 from pnpd_torch.operators.psf_axes import doubt_a_piece
@@ -21,8 +21,9 @@ from pnpd_torch.priors.unrolling import Prior, Task
 from pnpd_torch.regularizers.filters import FilterBank
 from pnpd_torch.solvers.driver import Tick
 from pnpd_torch.solvers.problem import Clipping, Observation, observe
+from pnpd_torch.solvers.values import for_each_image
 from pnpd_torch.tracking import is_readable
-from pnpd_torch.validation import check_choice, check_fixed_size, check_number
+from pnpd_torch.validation import check_choice, check_fixed_size
 
 NAMES = ("tv", "learned", "deep")
 
@@ -56,7 +57,7 @@ class Pretrained(nn.Module):
         return self.estimator.measure(patches, psf, missing, each)
 
     def read(
-        self, statistics: Statistics, psf: Tensor, noise: float | None, strength: float
+        self, statistics: Statistics, psf: Tensor, noise: Scalar | None, strength: Scalar
     ) -> Reading:
         """For a batch; or for one picture, as a batch of one."""
         estimates = statistics.assuming(noise, strength)
@@ -70,11 +71,16 @@ class Pretrained(nn.Module):
         self, patches: Tensor, psf: Tensor, missing: Tensor | None, tick: Tick = None
     ) -> tuple[float, float]:
         """Black and white of one picture; infinite where nothing is clipped."""
+        black, white = self._levels(patches, psf, missing, tick, each=False)
+        return float(black), float(white)
 
+    def _levels(
+        self, patches: Tensor, psf: Tensor, missing: Tensor | None, tick: Tick, each: bool
+    ) -> tuple[Tensor, Tensor]:
         def read() -> Reading:
-            return self.read(self.estimator.measure(patches, psf, missing), psf, None, 1.0)
+            return self.read(self.estimator.measure(patches, psf, missing, each), psf, None, 1.0)
 
-        return find_levels(patches, psf, missing, read, tick)
+        return find_levels(patches, psf, missing, read, tick, each)
 
     def restore(
         self,
@@ -102,8 +108,8 @@ class Pretrained(nn.Module):
         observed: Tensor,
         psf: Tensor | Sequence[Tensor] | AnyField,
         *,
-        strength: float = 1.0,
-        noise: float | None = None,
+        strength: Scalar = 1.0,
+        noise: Scalar | None = None,
         missing: Tensor | None = None,
         clipping: Clipping | str = "auto",
     ) -> Tensor:
@@ -113,11 +119,11 @@ class Pretrained(nn.Module):
             observed: (H, W), (C, H, W) or (B, C, H, W), on any scale.
             psf: (h, w) or (1|B, 1|C, h, w), a `PSFField`, or a list with one for each picture.
                 It is scaled to sum 1.
-            strength, noise, clipping: as for `deblur`.
+            strength, noise: as for `deblur`. Each is a number, or a tensor (B,) with one for each
+                picture, which may ask for a gradient.
+            clipping: as for `deblur`.
             missing: True where a pixel was not observed.
         """
-        strength = check_number("strength", strength)
-        noise = None if noise is None else check_number("noise", noise, zero=True)
         automatic = isinstance(clipping, str) and check_choice("clipping", clipping, ["auto"])
         given = None if automatic else clipping
         observation = observe(observed, psf, self.boundary, missing, given)  # type: ignore[arg-type]
@@ -127,26 +133,21 @@ class Pretrained(nn.Module):
         check_fixed_size(pictures.shape[1:])
         if getattr(self, "_is_replica", False):
             doubt_a_piece(psf)
+        strength = for_each_image("strength", strength, pictures)
+        noise = None if noise is None else for_each_image("noise", noise, pictures, zero=True)
         field = None if observation.field is None else observation.field.normalised()
         own, sample = (
             each.expand(pictures.shape[0], -1, -1, -1)
             for each in (kernels, kernels if field is None else field.sample())
         )
-        # A loop would fix the batch of a program.
-        together = not is_readable(pictures)
-        readings, levels = [], []
+        observation, gaps = observation._replace(operator=kernels, field=field), observation.missing
         with torch.autocast("cpu" if pictures.is_meta else pictures.device.type, enabled=False):
-            for n in [slice(None)] if together else [slice(n, n + 1) for n in range(len(own))]:
-                gaps = None if observation.missing is None else observation.missing[n]
-                statistics = self.measure(pictures[n], sample[n], gaps, together)
-                readings.append(self.read(statistics, sample[n], noise, strength))
-                if automatic and not together:
-                    levels.append(self.find_levels(pictures[n], own[n], gaps))
-        observation = observation._replace(operator=kernels, field=field)
-        if any(math.isfinite(level) for pair in levels for level in pair):
-            black, white = pictures.new_tensor(levels).unbind(1)
-            observation = observation._replace(levels=(black, white))
-        restored = self.restore(observation, Reading(*map(torch.cat, zip(*readings, strict=True))))
+            reading = self.read(self.measure(pictures, sample, gaps, True), sample, noise, strength)
+            if automatic and is_readable(pictures):
+                black, white = self._levels(pictures, own, gaps, None, each=True)
+                if (black.isfinite() | white.isfinite()).any():
+                    observation = observation._replace(levels=(black, white))
+        restored = self.restore(observation, reading)
         if isinstance(self.prior, DeepPrior) and pictures.shape[1] != 3 and restored.requires_grad:
             # DistributedDataParallel waits for a gradient of every weight.
             restored = restored + 0 * sum(each.sum() for each in self.prior.denoising.parameters())

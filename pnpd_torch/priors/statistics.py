@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from pnpd_torch.batches import Scalar
 from pnpd_torch.operators.frame import fill
 from pnpd_torch.priors.features import (
     PICTURE_FEATURES,
@@ -37,12 +38,13 @@ class Statistics(NamedTuple):
         """Its standard deviation in a channel."""
         return math.exp(self.estimates[0]) * float(self.scale) * self.averaged**0.5
 
-    def assuming(self, noise: float | None, strength: float) -> Tensor:
+    def assuming(self, noise: Scalar | None, strength: Scalar) -> Tensor:
         """The estimates with a given `noise`, and with both errors times `strength`."""
         own, misfit, *rest = self.estimates.unbind(-1)
         if noise is not None:
             own = (noise / self.averaged**0.5 / self.scale).clamp(min=1e-12).log().to(own)
-        return torch.stack([own + math.log(strength), misfit + math.log(strength), *rest], dim=-1)
+        shift = strength.log().to(own) if isinstance(strength, Tensor) else math.log(strength)
+        return torch.stack([own + shift, misfit + shift, *rest], dim=-1)
 
 
 class Estimator(nn.Module):

@@ -162,7 +162,8 @@ def observe(
     if photons is not None and not isinstance(operator, ImagingOperator):
         check_light(operator if field is None else field.psfs)
     batched = (None,) * added
-    observed, missing = observed[batched], None if missing is None else missing[batched]
+    observed = observed[batched] if added else observed
+    missing = None if missing is None else missing[batched]
     levels = (
         None if clipping is None else check_clipping(clipping, observed.shape[0], observed.device)
     )

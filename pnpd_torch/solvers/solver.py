@@ -21,7 +21,7 @@ from pnpd_torch.regularizers.sparsity import L1
 from pnpd_torch.regularizers.tv import TV
 from pnpd_torch.schedules import ScaledLam
 from pnpd_torch.solvers.algorithm import Algorithm, Backtracking
-from pnpd_torch.solvers.complex_data import observe_complex
+from pnpd_torch.solvers.complex_data import is_complex_call, observe_complex
 from pnpd_torch.solvers.data_terms import symmetric_form
 from pnpd_torch.solvers.driver import Driver, Fallback
 from pnpd_torch.solvers.fixed_point import at_fixed_point, can_be_implicit
@@ -160,6 +160,11 @@ class Solver(nn.Module):
     def iterations(self) -> int:
         return self.steps.iterations
 
+    @property
+    def is_left_preconditioned(self) -> bool:
+        """Whether its step has an S⁻¹, as that of PNPD and ITTA does."""
+        return self.steps.form is not None and not self._variable_metric
+
     def extra_repr(self) -> str:
         return (
             f"iterations={self.iterations}, inner_iterations={self.inner_iterations}, "
@@ -229,16 +234,14 @@ class Solver(nn.Module):
             raise ValueError("backtracking chooses alpha; leave out one of them")
         if getattr(self, "_is_replica", False):
             doubt_a_piece(psf)
-        is_complex = isinstance(observed, Tensor) and observed.is_complex()
-        checked = observe_complex if is_complex else observe
+        checked = observe_complex if is_complex_call(observed, psf, start) else observe
         observation = checked(observed, psf, self.boundary, *of_data)
         if observation.complex_channels:
             regularizers = _each(for_complex, regularizers, observation.complex_channels)
         lam_map = None if lam_map is None else check_tensor("lam_map", lam_map)
         inputs = start, lam_map, *given.values(), *steps.trained(), *(resumed or ())
         use = Use(self.backend, inputs, resumed is not None, lam_map)
-        is_left_preconditioned = steps.form is not None and not self._variable_metric
-        if symmetric and is_left_preconditioned:
+        if symmetric and self.is_left_preconditioned:
             algorithm = algorithm._replace(symmetric=True)
         parts = choose_parts(observation, algorithm, regularizers, use)
         problem = observation.posed(parts.data)
@@ -253,7 +256,7 @@ class Solver(nn.Module):
             if isinstance(value, Tensor) and is_readable(value) and not is_finite(value):
                 first = first + 0 * value.sum()
         fallback = None
-        if is_left_preconditioned and isinstance(parts.data, (MaskedBlur, WeightedBlur)):
+        if self.is_left_preconditioned and isinstance(parts.data, (MaskedBlur, WeightedBlur)):
             again = partial(self.driver, observed, psf, {**options, "symmetric": True})
             fallback = self._fallback(parts.data, again if symmetric is None else None)
         return Driver(problem, algorithm, parts, plan, first, (*observation[:2], *inputs), fallback)

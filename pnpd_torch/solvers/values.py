@@ -1,5 +1,6 @@
 """A parameter with one value an iteration, fixed or trained."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -162,3 +163,15 @@ def from_call(
             check_number(name, extreme, zero=zero, most=most)
     columns = table.unbind(1)
     return columns if len(columns) == iterations else columns * iterations
+
+
+def for_each_image(name: str, value: Scalar, like: Tensor, zero: bool = False) -> Scalar:
+    """A checked number, or a tensor (1|B,) for the batch `like`."""
+    if not isinstance(value, Tensor):
+        return check_number(name, value, zero=zero)
+    if value.numel() != 1 and (value.numel(), value.shape[0]) != (like.shape[0],) * 2:
+        raise ValueError(
+            f"{name} has shape {tuple(value.shape)}; give one number, or one for each image, "
+            f"({like.shape[0]},)"
+        )
+    return from_call(name, value.reshape(-1), like, 1, zero, math.inf)[0]

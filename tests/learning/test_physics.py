@@ -1,12 +1,15 @@
 """Every linear physics that deepinv builds offline, and without further packages."""
 
+import cmath
+
 import deepinv
 import pytest
 import torch
 from deepinv import physics as p
 
-from pnpd_torch import PNPD, gaussian_psf
+from pnpd_torch import PNPD, Poisson, gaussian_psf
 from pnpd_torch.learning import DeepinvSolver
+from pnpd_torch.operators import system
 from tests.solvers.problems import blocks, error, uniform
 
 N = 16
@@ -142,3 +145,49 @@ def test_an_adjoint_that_is_not_the_transpose_is_replaced(mode):
     expected = model(exact(x), p.LinearPhysics(exact.A, exact.A_adjoint))
     with mode():
         assert error(model(exact(x), rough), expected) < 1e-4
+
+
+FILTERED = {
+    **{name: CASES[name] for name in ("MRI", "DynamicMRI", "Inpainting", "SinglePixelCamera")},
+    "Decolorize": CASES["Decolorize"],
+    "circular Downsampling": (GREY, lambda: p.Downsampling(GREY, "bicubic")),
+    "plain Downsampling": (GREY, lambda: p.Downsampling(GREY, None)),
+    "reflected Downsampling": (GREY, lambda: p.Downsampling(GREY, "bilinear", padding="reflect")),
+    "DownsamplingMatlab": CASES["DownsamplingMatlab"],
+    "Tomography": (GREY, lambda: p.Tomography(12, N, normalize=True)),
+}
+
+
+@pytest.mark.parametrize("name", FILTERED)
+def test_a_known_inverse_does_the_work_of_conjugate_gradients(name, monkeypatch):
+    torch.manual_seed(0)
+    shape, build = FILTERED[name]
+    x, physics = blocks(1, *shape).roll((1, 1), (-2, -1)).float(), build()
+    y, model = physics(x), DeepinvSolver(PNPD(12, 0.0, 0.02))
+    monkeypatch.delattr(system, "conjugate_gradients")
+    assert error(physics.A(model(y, physics, start=torch.zeros_like(x))), y) < 0.01
+
+
+@pytest.mark.parametrize("name", ["MRI", "MultiCoilMRI", "complex CompressedSensing"])
+def test_a_global_phase_leaves_the_magnitude_as_it_is(name):
+    torch.manual_seed(0)
+    physics, model = CASES[name][1](), DeepinvSolver(PNPD(5, 0.05))
+
+    def magnitude(picture):
+        x = picture if name in COMPLEX else torch.cat([picture.real, picture.imag], dim=1)
+        return model(physics(x), physics).norm(dim=1)
+
+    picture = blocks(1, *GREY).to(torch.cfloat)
+    assert error(magnitude(cmath.exp(0.7j) * picture), magnitude(picture)) < 1e-4
+
+
+def test_the_noise_is_described_in_the_shape_of_y():
+    x, physics = 100 * blocks(1, *GREY).float(), p.Tomography(12, N, normalize=False)
+    y, dead = physics(x), uniform(1, 1, 1, 12) < 0.2
+    spoiled, model = y.masked_fill(dead, 0), DeepinvSolver(PNPD(20, 1e-4, 20.0))
+    worst = error(model(spoiled, physics), x)
+    photons = Poisson(background=torch.zeros(12))
+    for options in ({"weights": 1.0 * ~dead}, {"missing": dead, "likelihood": photons}):
+        assert error(model(spoiled, physics, **options), x) < worst / 2
+    with pytest.raises(ValueError, match=r"missing must broadcast to y's shape, \(1, 1, 23, 12\)"):
+        model(y, physics, missing=dead.mT)

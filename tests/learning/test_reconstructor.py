@@ -6,7 +6,7 @@ from deepinv.datasets import TensorDataset
 from deepinv.physics import Blur, BlurFFT, GaussianNoise, Inpainting, Physics
 from torch.utils.data import DataLoader
 
-from pnpd_torch import PNPD
+from pnpd_torch import PNPD, pretrained
 from pnpd_torch.learning import DeepinvSolver
 from pnpd_torch.learning.pictures import dead_leaves
 
@@ -111,3 +111,14 @@ def test_deepinvs_trainer_improves_the_schedule(kind):
         show_progress_bar=False,
     ).train()
     assert error(model(y, physics), 4) < 0.8 * before
+
+
+@torch.no_grad()
+def test_a_pretrained_layer_serves_a_blur_of_any_sum():
+    model, psf = DeepinvSolver(pretrained("tv")), 2 * lopsided(5, 5)
+    periodic = BlurFFT((1, 40, 40), psf)
+    expected = pretrained("tv", boundary="periodic")(periodic(SHARP), psf, strength=2) / 2
+    torch.testing.assert_close(model(periodic(SHARP), periodic, strength=2), expected)
+    assert error(model(Blur(psf)(SHARP), Blur(psf)), 6) < 0.5 * error(periodic(SHARP) / 2, 6)
+    with pytest.raises(TypeError, match="for this Inpainting use a solver"):
+        model(SHARP, Inpainting((1, 40, 40), mask=0.7))

@@ -118,3 +118,34 @@ def test_another_default_dtype_changes_nothing(name):
         assert torch.equal(deblur(OBSERVED, PSF, 0, name), expected)
     finally:
         torch.set_default_dtype(torch.float32)
+
+
+def test_each_picture_has_its_own_noise_and_strength_and_all_are_read_at_once():
+    layer, batch, readings = pretrained("tv"), OBSERVED[:, None], []
+    noise, strength = torch.tensor([0.003, 0.01, 0.05]), torch.tensor([2.0, 1.0, 0.5])
+    alone = [
+        layer(picture, PSF, noise=n, strength=s)
+        for picture, n, s in zip(batch, noise.tolist(), strength.tolist(), strict=True)
+    ]
+    layer.estimator.register_forward_hook(lambda *_: readings.append(None))
+    restored = layer(batch, PSF, noise=noise.requires_grad_(), strength=strength.requires_grad_())
+    torch.testing.assert_close(restored, torch.stack(alone), atol=1e-4, rtol=0)
+    assert len(readings) == 1
+    assert all(each.all() for each in torch.autograd.grad(restored.var(), (noise, strength)))
+    with pytest.raises(ValueError, match=r"noise has shape \(2,\).*each image, \(3,\)"):
+        layer(batch, PSF, noise=noise[:2])
+    with pytest.raises(ValueError, match="strength must be a finite number above 0"):
+        layer(batch, PSF, strength=0 * strength)
+
+
+@torch.no_grad()
+def test_each_picture_of_a_batch_gets_the_levels_that_it_would_alone():
+    page, lamp = torch.ones(2, 1, 30, 35)
+    page[:, 8:22, 10:13], lamp[:] = 0, 0.2
+    lamp[:, 12:18, 15:21] = 4
+    noisy = OBSERVED[:1].clamp(0.3, 0.6)
+    batch = torch.stack([blur(page, PSF).clamp(max=0.99), blur(lamp, PSF).clamp(max=1), noisy])
+    layer = pretrained("tv")
+    alone = [layer(picture, PSF) for picture in batch]
+    torch.testing.assert_close(layer(batch, PSF), torch.stack(alone), atol=2e-3, rtol=0)
+    assert alone[1].max() > 2
