@@ -7,7 +7,7 @@ from typing import Any
 
 import pnpd_torch
 from pnpd_torch.cli import messages, process
-from pnpd_torch.cli.destinations import check_apart, is_done, pair_up
+from pnpd_torch.cli.destinations import check_apart, is_done, is_folder, pair_up
 from pnpd_torch.cli.one_file import Settings, deblur_file, is_from_optics
 from pnpd_torch.cli.records import spelled_options
 from pnpd_torch.cli.reporting import Entry, write_report
@@ -26,22 +26,24 @@ _DEBLUR_OPTIONS = (
 )
 
 
-def _psf_source(arguments: argparse.Namespace) -> Psf | PsfShape | None:
+def _psf_source(
+    arguments: argparse.Namespace, psf: Path | PsfShape | None
+) -> Psf | PsfShape | None:
     """A file is read now. Generating needs torch, so it waits until a picture has been read."""
     options = {name: getattr(arguments, f"psf_{name}") for name in _PSF_OPTIONS}
-    if isinstance(arguments.psf, Path):
-        return read_psf(arguments.psf, max_bytes=arguments.max_size, **options)
+    if isinstance(psf, Path):
+        return read_psf(psf, max_bytes=arguments.max_size, **options)
     options["oversampling"] = arguments.psf_oversampling
     if name := next(filter(options.get, options), None):
         raise ValueError(f"--psf-{name} is for a PSF from a file; leave it out")
-    return arguments.psf
+    return psf
 
 
 def _deblur_options(arguments: argparse.Namespace) -> dict[str, Any]:
     options = {name: getattr(arguments, name) for name in _DEBLUR_OPTIONS}
     options["series"] = arguments.series != "off"
     options["defects"] = arguments.defects != "off"
-    if is_from_optics(arguments.psf):
+    if is_from_optics(arguments.views[0] if arguments.views else arguments.psf):
         options["instrument"] = "the PSF is a microscope's"
         del options["spacing"]  # it goes with the PSF, which any prior may have
     if arguments.model is not None:
@@ -71,10 +73,25 @@ def _cluster(address: str | None) -> AbstractContextManager[object]:
         ) from error
 
 
+def _check_views(arguments: argparse.Namespace) -> None:
+    inputs, psfs = arguments.inputs, arguments.views
+    if arguments.psf is not None:
+        raise ValueError("--views gives each input its PSF; leave out --psf")
+    if len(psfs) != len(inputs) or any(is_folder(path) != arguments.stack for path in inputs):
+        raise ValueError(
+            f"--views has {len(psfs)} PSFs for {len(inputs)} inputs; name each view's file, and "
+            "give their PSFs in the same order"
+        )
+
+
 def _settle_paths(arguments: argparse.Namespace) -> tuple[dict[Path, Path], Path | None]:
     """The output of each picture, and the folder for them if there is one."""
     psf = arguments.psf if isinstance(arguments.psf, Path) else None
-    pairs, in_folder = pair_up(arguments.inputs, arguments.output, psf, arguments.stack)
+    if views := arguments.views or []:
+        _check_views(arguments)
+    # The first view stands for them all.
+    named = arguments.inputs[:1] if views else arguments.inputs
+    pairs, in_folder = pair_up(named, arguments.output, psf, arguments.stack)
     outputs: list[tuple[object, Path]] = list(pairs.items())
     for name in ("compare", "misfit", "report"):
         if (path := getattr(arguments, name)) is not None:
@@ -82,7 +99,9 @@ def _settle_paths(arguments: argparse.Namespace) -> tuple[dict[Path, Path], Path
                 raise ValueError(f"--{name} is for one picture; give one input, or leave it out")
             outputs.append((f"--{name}", path))
     mask = arguments.missing if isinstance(arguments.missing, Path) else None
-    inputs = [file for folder in pairs for file in folder.iterdir()] if arguments.stack else pairs
+    sources = arguments.inputs if views else list(pairs)
+    inputs = [file for each in sources for file in each.iterdir()] if arguments.stack else sources
+    inputs = [*inputs, *(each for each in views if isinstance(each, Path))]
     check_apart(outputs, filter(None, [*inputs, psf, mask, arguments.model]))
     if arguments.skip_existing and all(map(is_done, pairs.values())):  # nothing is drawn either
         return pairs, Path(arguments.output) if in_folder else None
@@ -120,7 +139,8 @@ def run_batch(arguments: argparse.Namespace) -> int:
     missing = (
         read_image(missing, max_bytes=arguments.max_size) if isinstance(missing, Path) else missing
     )
-    settings = Settings(arguments, _psf_source(arguments), missing, _deblur_options(arguments))
+    psf, *others = (_psf_source(arguments, each) for each in arguments.views or [arguments.psf])
+    settings = Settings(arguments, psf, missing, _deblur_options(arguments), tuple(others))
     if folder is not None:
         folder.mkdir(parents=True, exist_ok=True)
         check_writable(folder / ".pnpd", force=True)

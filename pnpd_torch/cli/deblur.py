@@ -19,6 +19,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help=f"a picture, a MAT or NPZ file, a text table, or one of {shapes.HELP} "
         "(default: estimated from each picture)",
     )
+    add(
+        "--views",
+        nargs="+",
+        type=shapes.file_or_shape,
+        metavar="PSF",
+        help="the inputs are aligned views of one scene, and give one result; a PSF for each, in "
+        "place of --psf",
+    )
     add("-o", "--output", required=True, metavar="OUT", help="a file, or for many a folder")
     add(
         "--image",

@@ -22,7 +22,7 @@ def _identity(path: Path) -> object:
     return (status.st_dev, status.st_ino) if status.st_ino else os.path.realpath(path)
 
 
-def _is_folder(path: Path) -> bool:
+def is_folder(path: Path) -> bool:
     return (
         path.is_dir() and not formats.is_store(path) and formats.by_name(path) is not formats.ZARR
     )
@@ -56,7 +56,7 @@ def _names_in_folder(paths: Sequence[Path]) -> list[str]:
 def _pictures_in(folder: Path, psf: Path | None) -> list[Path]:
     entries = [path for path in sorted(folder.iterdir()) if not path.name.startswith(".")]
     entries = [path for path in entries if psf is None or _identity(path) != _identity(psf)]
-    readable = (path for path in entries if not (_is_folder(path) or formats.is_special(path)))
+    readable = (path for path in entries if not (is_folder(path) or formats.is_special(path)))
     pictures = list(filter(_format, readable))
     if not pictures:
         raise ValueError(f"the folder {folder} holds no picture ({formats.NAMES})")
@@ -73,19 +73,19 @@ def pair_up(
 
     With `stack`, each input is a folder that counts as one picture.
     """
-    for path in (path for path in inputs if stack and not _is_folder(path)):
+    for path in (path for path in inputs if stack and not is_folder(path)):
         raise ValueError(f"{path} is no folder; give --stack the folder that holds the slices")
     if not output:
         raise ValueError("the output's name is empty; give -o a file or a folder")
     target = Path(output)
-    is_folder = _is_folder(target) or (output[-1] in ("/", os.sep) and not formats.by_name(target))
-    if len(inputs) == 1 and (stack or not _is_folder(inputs[0])) and not is_folder:
+    in_folder = is_folder(target) or (output[-1] in ("/", os.sep) and not formats.by_name(target))
+    if len(inputs) == 1 and (stack or not is_folder(inputs[0])) and not in_folder:
         return {inputs[0]: target}, False
-    if not is_folder and (target.exists() or formats.by_name(target)):
+    if not in_folder and (target.exists() or formats.by_name(target)):
         raise ValueError(f"several pictures need a folder to go in, and {target} is a file's name")
     if stack:
         return {path: target / f"{path.resolve().name}.tif" for path in inputs}, True
-    pictures = [_pictures_in(path, psf) if _is_folder(path) else [path] for path in inputs]
+    pictures = [_pictures_in(path, psf) if is_folder(path) else [path] for path in inputs]
     paths = list(dict.fromkeys(path for found in pictures for path in found))
     return dict(zip(paths, map(target.joinpath, _names_in_folder(paths)), strict=True)), True
 

@@ -35,6 +35,8 @@ class Settings(NamedTuple):
     missing: str | float | Picture | None
     options: dict[str, Any]
     """Those of `deblur`."""
+    other_views: tuple[Psf | PsfShape | None, ...] = ()
+    """With --views, the PSFs of the inputs after the first."""
 
 
 def is_from_optics(psf: object) -> bool:
@@ -74,6 +76,8 @@ class _Task:
     psf: Psf | None
     label: str  # empty if the file has no other
     notes: list[str]
+    noise: float | None = None
+    """That of merged views, in place of the one given for each."""
 
 
 @contextmanager
@@ -106,6 +110,26 @@ def _task(picture: Picture, label: str, settings: Settings) -> _Task:
     return _Task(*pair, label, notes)
 
 
+def _with_other_views(tasks: list[_Task], output: Path, settings: Settings) -> list[_Task]:
+    """Each picture of the first input, merged with the same one of the others."""
+    from pnpd_torch.pictures.views import merged
+
+    arguments, views = settings.arguments, [[task] for task in tasks]
+    for source, psf in zip(arguments.inputs[1:], settings.other_views, strict=True):
+        if len(pictures := _read(source, output, arguments)) != len(tasks):
+            raise ValueError(f"{source} has {len(pictures)} images, not {len(tasks)}; use --image")
+        for own, picture in zip(views, pictures, strict=True):
+            own.append(_task(picture, own[0].label, settings._replace(psf=psf)))
+    results = []
+    for own in views:
+        pairs = [(task.picture, task.psf) for task in own if task.psf is not None]
+        with _naming(own[0].label):
+            picture, kernel, noise = merged(pairs, settings.missing, **settings.options)
+        notes = [note for task in own for note in task.notes] + [f"merged {len(own)} views"]
+        results.append(_Task(picture, kernel, own[0].label, notes, noise))
+    return results
+
+
 def _job(task: _Task, settings: Settings, progress: object) -> "PictureJob":
     from pnpd_torch.pictures.restoring import prepare_picture
 
@@ -118,9 +142,8 @@ def _job(task: _Task, settings: Settings, progress: object) -> "PictureJob":
 
         picture = replace(picture, pixels=dask.array.asarray(picture.pixels))
     missing = missing if isinstance(missing, str | None) else gaps.marked(picture, missing)
-    return prepare_picture(
-        picture, task.psf, missing=missing, progress=progress, **settings.options
-    )
+    options = settings.options | ({} if task.noise is None else {"noise": task.noise})
+    return prepare_picture(picture, task.psf, missing=missing, progress=progress, **options)
 
 
 class _Outcome(NamedTuple):
@@ -193,6 +216,8 @@ def deblur_file(entry: Entry, settings: Settings) -> None:
         _task(picture, label * (len(pictures) > 1), settings)
         for picture, label in zip(pictures, labels, strict=True)
     ]
+    if settings.other_views:
+        tasks = _with_other_views(tasks, entry.output, settings)
     is_lazy = arguments.scheduler is not None or not isinstance(pictures[0].pixels, np.ndarray)
     with progress_bar(entry.input.name, lazy=is_lazy, hidden=arguments.quiet) as progress:
         outcomes = [_restore(task, entry, settings, progress) for task in tasks]

@@ -23,6 +23,8 @@ _POSITIONAL = {"inputs", "source"}
 def _spelled(value: object) -> str:
     if isinstance(value, tuple):
         return ",".join(map(_spelled, value))
+    if isinstance(value, list):
+        return " ".join(map(_spelled, value))
     # A file's folder would tell whoever gets the picture about its maker's computer.
     return value.name if isinstance(value, Path) else str(value)
 

@@ -10,13 +10,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from pnpd_torch.batches import Scalar
 from pnpd_torch.operators.convolution import to_image, to_spectrum, transfer_function, wrapped
 from pnpd_torch.operators.filters import squared_modulus
 from pnpd_torch.operators.frame import fast_size
 from pnpd_torch.operators.least_squares import InMetric, LeastSquares, MaskedLeastSquares
 from pnpd_torch.operators.views import MultiView, ViewsModel
 from pnpd_torch.solvers.nested import PNPD
-from pnpd_torch.solvers.problem import Clipping
 
 # Of the trial run: ν over ‖A‖², and λ over the merged picture's noise.
 _NU, _LAM, _ITERATIONS = 0.03, 0.5, 12
@@ -42,7 +42,7 @@ class Merger:
     """
 
     def __init__(self, psfs: Tensor, noise: Tensor, shape: Sequence[int]) -> None:
-        self._views, gains = MultiView(psfs, noise), noise.min() / noise
+        self._views, gains = MultiView(psfs, noise / noise.min()), noise.min() / noise
         self._strength = float(gains.square().sum())
         self.noise = float(noise.min()) / self._strength**0.5
         grid = [1 if n == 1 else fast_size(2 * n) for n in psfs.shape[3:]]
@@ -58,7 +58,11 @@ class Merger:
 
     @torch.no_grad()
     def __call__(
-        self, views: Tensor, boundary: str, missing: Tensor | None = None, clipping: Clipping = None
+        self,
+        views: Tensor,
+        boundary: str,
+        missing: Tensor | None = None,
+        clipping: tuple[Scalar, Scalar] | None = None,
     ) -> Tensor:
         """(B, C, V, *spatial) as (B, C, *spatial).
 
@@ -66,10 +70,13 @@ class Merger:
         of TV guesses the scene, and they act only on what that guess leaves unexplained. That also
         makes up for the outskirts that `psf` lacks.
         """
-        solver = PNPD(
-            _ITERATIONS, _LAM * self.noise, _NU * self._strength, alpha=1, boundary=boundary
+        # In units of the noise, so that no square leaves the range of float32.
+        views = views / self.noise
+        levels = clipping and tuple(
+            views.new_full((), float(each)) / self.noise for each in clipping
         )
-        driver = solver.driver(views, self._views, {"missing": missing, "clipping": clipping})
+        solver = PNPD(_ITERATIONS, _LAM, _NU * self._strength, alpha=1, boundary=boundary)
+        driver = solver.driver(views, self._views, {"missing": missing, "clipping": levels})
         term = driver.parts.data
         assert isinstance(term, LeastSquares | MaskedLeastSquares)
         model = term.model
@@ -80,4 +87,4 @@ class Merger:
         explained = to_spectrum(scene) * transfer_function(psf, model.frame)
         modulus = (self._strength * model.power).sqrt()
         rest = to_spectrum(term.gradient(scene)) / modulus.clamp(min=1e-4 * self._strength)
-        return to_image(explained - rest, model.frame)[:, :, *model.window]
+        return self.noise * to_image(explained - rest, model.frame)[:, :, *model.window]

@@ -24,8 +24,9 @@ def deblur(
     channel_axis: int | str | None = None,
     prior: str = "auto",
     *,
+    view_axis: int | str | None = None,
     strength: float = 1.0,
-    noise: float | None = None,
+    noise: float | Sequence[float] | None = None,
     gain: float | None = None,
     offset: float | None = None,
     read_noise: float | None = None,
@@ -67,6 +68,9 @@ def deblur(
             no detail. "learned" lies between them. For counted photons "photons" is a network, and
             "hessian" has none. "auto" takes "photons" where the noise follows the light, and else
             "deep", or "tv" for a volume.
+        view_axis: the axis along which `image` holds aligned views of one scene, which give one
+            result without that axis. `psf` then has a PSF for each view, as (V, h, w),
+            (V, d, h, w) or a list, and `noise` may have a level for each.
         strength: above 1 gives a smoother result, below 1 a sharper and noisier one.
         noise: the noise's standard deviation in the units of `image`, in place of the estimate.
         gain: the units of `image` for one photon, in place of the estimate.

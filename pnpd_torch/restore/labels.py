@@ -20,14 +20,12 @@ def plain(value: Any, like: Any = None) -> Any:
     return value.data
 
 
-def axis_number(image: Any, axis: Any) -> Any:
+def axis_number(image: Any, axis: Any, name: str = "channel_axis") -> Any:
     """A dimension may be given by its name."""
     if not (is_labelled(image) and isinstance(axis, str)):
         return axis
     if axis not in image.dims:
-        raise ValueError(
-            f"channel_axis {axis!r} is no dimension of image; give one of {image.dims}"
-        )
+        raise ValueError(f"{name} {axis!r} is no dimension of image; give one of {image.dims}")
     return image.dims.index(axis)
 
 

@@ -20,7 +20,9 @@ from pnpd_torch.restore.psf import fit_psf, prepare_field, prepare_psf
 from pnpd_torch.restore.request import Request
 from pnpd_torch.restore.source import Source, check_mask
 from pnpd_torch.restore.tiles import Memory
+from pnpd_torch.restore.views import check_view_axis, merge_views, refuse_options
 from pnpd_torch.restore.work import Work
+from pnpd_torch.solvers.solver import Solver
 
 
 def open_job(
@@ -28,6 +30,7 @@ def open_job(
     psf: object = None,
     channel_axis: int | str | None = None,
     *,
+    view_axis: int | str | None = None,
     missing: object = None,
     memory: float | str | None = None,
     device: str | torch.device | None = None,
@@ -40,6 +43,17 @@ def open_job(
     missing, channel_axis = labels.plain(missing, like), labels.axis_number(like, channel_axis)
     image, hidden = split_mask(labels.plain(image))
     array = check_array("image", image)
+    if view_axis is not None:
+        axis = check_view_axis(labels.axis_number(like, view_axis, "view_axis"), array.shape)
+        refuse_options(options)
+        given = {key: options[key] for key in options.keys() & {"noise", "boundary", "clipping"}}
+        array, psf, channel_axis, missing, noise = merge_views(
+            array, psf, axis, channel_axis, missing=missing, hidden=hidden, memory=memory, **given
+        )
+        # With a fixed λ, the views' noise only weighs them.
+        has_lam = options.get("lam") is not None or isinstance(options.get("model"), Solver)
+        options["noise"], hidden = None if has_lam else noise, None
+        like = None if like is None else like.isel({like.dims[axis]: 0}, drop=True)
     kernel, field = None, None
     psf_shape: tuple[int, ...] = (1, 1, 1, 1)
     if isinstance(psf, PSFField):
