@@ -1,4 +1,4 @@
-"""The LightningDataModule that makes batches of (observed, psf, sharp)."""
+"""The LightningDataModule that makes batches of patches."""
 
 import os
 import warnings
@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, default_collate
 
 from pnpd_torch.learning import folders
 from pnpd_torch.learning.patches import NewEachEpoch, Patches, Picture, Sample, SharpPicture
@@ -34,22 +34,28 @@ _VALIDATION_SEED = 2**32  # beyond any seed that Lightning sets
 
 
 class DeblurData(LightningDataModule):
-    """Patches of pictures that are degraded on the fly, or of blurred and sharp pairs.
+    """Patches of pictures that are degraded on the fly, of pairs, or of blurred pictures alone.
 
-    With neither `folder` nor `pairs` it takes synthetic pictures and those of scikit-image. Other
-    pictures serve for validation than for training. `seed_everything` sets the training patches;
-    those for validation are the same in every run.
+    With none of `folder`, `pairs` and `blurred` it takes synthetic pictures and those of
+    scikit-image. Other pictures serve for validation than for training. `seed_everything` sets the
+    training patches; those for validation are the same in every run.
 
     Args:
         folder: sharp pictures, in this folder and below it.
         pairs: a folder with blurred/NAME and sharp/NAME, and psf/NAME unless `psf` serves them all.
-            Pairs are used as they are: no blur or noise is added.
-        psf: the file of one PSF for all pictures, in place of random ones.
+            No blur or noise is added.
+        blurred: a folder of pictures that `psf` has blurred, to learn from without sharp ones.
+        register: bring each pair's sharp picture to the position and the brightness of the blurred
+            one, and skip a pair that cannot be matched.
+        psf: the file of one PSF for all pictures, in place of random ones. The command also takes
+            a form such as disk:4.
         families: the kinds of random PSF, among gaussian, disk, motion and shake.
         psf_size: the width of a random PSF in pixels, or its range.
         psf_error: the PSF that blurs differs from the one that the solver gets, in each pixel by
             a share with a standard deviation of up to this.
-        noise: the standard deviation of the noise where white is 1, or its range.
+        noise: the standard deviation of the Gaussian noise where white is 1, or its range. That of
+            `blurred` pictures is measured, unless this is one number.
+        photons: Poisson noise beside it, as the photons where white is 1, or their range.
         boundary: how the patches are blurred, "open" or "periodic"; by default the solver's.
         color: train on three channels instead of grey.
         patch_size: the width and height of a patch.
@@ -65,11 +71,14 @@ class DeblurData(LightningDataModule):
         folder: str | Path | None = None,
         *,
         pairs: str | Path | None = None,
+        blurred: str | Path | None = None,
+        register: bool = True,
         psf: str | Path | Tensor | None = None,
         families: Sequence[str] = FAMILIES,
         psf_size: int | tuple[int, int] = (7, 27),
         psf_error: float = 0.1,
         noise: float | tuple[float, float] = (0.005, 0.02),
+        photons: float | tuple[float, float] | None = None,
         boundary: str | None = None,
         color: bool = False,
         patch_size: int = 128,
@@ -80,18 +89,28 @@ class DeblurData(LightningDataModule):
         workers: int = 0,
     ) -> None:
         super().__init__()
-        if folder is not None and pairs is not None:
-            raise ValueError("folder and pairs both say what to train on; leave out one of them")
+        sources = {"folder": folder, "pairs": pairs, "blurred": blurred}
+        if len(named := [name for name, value in sources.items() if value is not None]) > 1:
+            raise ValueError(
+                f"{named[0]} and {named[1]} both say what to train on; leave out one of them"
+            )
+        if blurred is not None and psf is None:
+            raise ValueError("blurred pictures need the PSF that blurred them; give psf")
+        if pairs is not None and photons is not None:
+            raise ValueError("pairs bring their own noise; leave out photons")
         if boundary is not None:
             check_choice("boundary", boundary, ("open", "periodic"))
         self.folder, self.pairs, self.boundary, self.color = folder, pairs, boundary, color
+        self.blurred, self.register = blurred, register
         self.psf = None if psf is None else folders.load_psf(psf, color)
         self.degrade = BlurAndNoise(
             families if self.psf is None else self.psf,
             noise,
             psf_size=psf_size,
             boundary="periodic",
+            photons=photons,
         )
+        self._noise = None if blurred is None else _given_noise(self.degrade)
         self.psf_error = check_number("psf_error", psf_error, zero=True, most=1)
         self.patch_size = check_count("patch_size", patch_size, _LEAST_PATCH)
         self.batch_size = check_count("batch_size", batch_size)
@@ -102,28 +121,45 @@ class DeblurData(LightningDataModule):
         widest = self.degrade.psf_size[1] if self.psf is None else max(self.psf.shape[2:])
         if pairs is None and widest > patch_size:
             raise ValueError(f"the PSF is up to {widest} pixels wide; raise patch_size to that")
+        if blurred is not None and 2 * widest > patch_size:
+            raise ValueError(
+                f"the PSF is {widest} pixels wide; raise patch_size to twice that, since the rim "
+                "of a blurred patch says nothing without a sharp one"
+            )
         self._sources: list[Sources] = []
 
     def setup(self, stage: str | None = None) -> None:
         if self._sources:
             return
         periodic = self._boundary() == "periodic"
-        if self.pairs is not None:
+        if (real := self.blurred if self.pairs is None else self.pairs) is not None:
             if periodic:
                 warnings.warn(
-                    "patches of pairs do not wrap round; give the solver the open boundary",
+                    "patches of real pictures do not wrap round; give the solver the open boundary",
                     stacklevel=2,
                 )
-            pairs = folders.read_pairs(Path(self.pairs), self.psf, self.patch_size, self.color)
-            self._sources = [*folders.split(pairs, self.validation_share, self.pairs)]
+            self._sources = [*folders.split(self._read(Path(real)), self.validation_share, real)]
             return
         if self.folder is None:
             splits = [_offline_pictures(split, self.color) for split in _SPLITS]
         else:
-            pictures = folders.read_pictures(Path(self.folder), self.color)
+            pictures: Sequence[Picture] = folders.read_pictures(Path(self.folder), self.color)
             splits = [*folders.split(pictures, self.validation_share, self.folder)]
         settings = (self.patch_size, self.degrade, self.psf_error, periodic)
         self._sources = [[SharpPicture(each, *settings) for each in split] for split in splits]
+
+    def _read(self, folder: Path) -> Sources:
+        if self.pairs is not None:
+            return folders.read_pairs(folder, self.psf, self.patch_size, self.color, self.register)
+        assert self.psf is not None
+        return folders.read_blurred(folder, self.psf, self.patch_size, self.color, self._noise)
+
+    def measured_noise(self) -> float:
+        """The median standard deviation in the `blurred` pictures, once they are set up."""
+        patches: list[Any] = [*self.val_dataloader()]
+        return float(
+            torch.cat([each["variance"].mean((1, 2, 3)) for each in patches]).median().sqrt()
+        )
 
     def _boundary(self) -> str:
         modules = () if self.trainer is None else self.trainer.lightning_module.modules()
@@ -161,7 +197,27 @@ class DeblurData(LightningDataModule):
         )
 
 
-def _collate(samples: Sequence[Sample]) -> Sample:
+def _given_noise(degrade: BlurAndNoise) -> Tensor | None:
+    """The variance at the level 0 and its growth with the level, if no range leaves them open."""
+    (least, most), photons = degrade.noise, degrade.photons
+    if photons is not None and (least != most or photons[0] != photons[1]):
+        raise ValueError(
+            "for blurred pictures give photons and noise as one number each; or leave both out, "
+            "and the noise is measured"
+        )
+    if least != most:
+        return None
+    if least == 0 and photons is None:
+        raise ValueError(
+            "blurred pictures without noise teach nothing; leave out noise to measure it"
+        )
+    return torch.tensor([least**2, 1 / photons[0] if photons else 0]).view(2, 1, 1, 1)
+
+
+def _collate(samples: Sequence[Any]) -> Sample:
+    if isinstance(samples[0], dict):
+        batch = default_collate([*samples])
+        return batch | {"psf": batch["psf"][:, 0]}
     observed, psfs, sharp = zip(*samples, strict=True)
     return torch.stack(observed), stack_psfs(psfs), torch.stack(sharp)
 

@@ -1,5 +1,6 @@
-"""The user's folders of pictures and of pairs."""
+"""The user's folders of sharp pictures, of blurred ones, and of pairs."""
 
+import logging
 import os
 import warnings
 from collections.abc import Sequence
@@ -16,10 +17,14 @@ from torchvision.transforms import v2
 
 from pnpd_torch.files.images import read_image
 from pnpd_torch.files.psfs.reading import read_psf
-from pnpd_torch.learning.patches import Pair, Picture
+from pnpd_torch.learning.patches import BlurredPicture, Pair
+from pnpd_torch.learning.registration import Match, register
+from pnpd_torch.priors.photons.noise_law import estimate_noise_law
 from pnpd_torch.restore.psf import prepare_psf
 
 T = TypeVar("T")
+
+_log = logging.getLogger(__name__)
 
 # torchvision's loader makes 8-bit RGB of everything, which loses nothing only for these.
 _EIGHT_BIT = {".bmp", ".gif", ".jpeg", ".jpg", ".webp"}
@@ -29,6 +34,10 @@ _UNREADABLE = (OSError, ValueError, ImportError, Image.DecompressionBombError)
 _MEMORY = 2**30
 # Noise may carry a float picture past white, but not this far.
 _BRIGHTEST = 2.0
+# The noise is measured in a middle part of at most this width, which is enough and bounds the time.
+_NOISE_WINDOW = 1024
+# The noise's power at coarse scales over that at all, above which it is not white enough for SURE.
+_MOST_CORRELATION = 1.5
 
 
 def _decode(path: Path, color: bool) -> Tensor:
@@ -78,7 +87,7 @@ def _files(folder: Path) -> list[Path]:
     return sorted(folder / p for p in paths if not any(part.startswith(".") for part in p.parts))
 
 
-def _pictures(folder: Path) -> list[Path]:
+def picture_files(folder: Path) -> list[Path]:
     """The files that are meant as pictures, so that notes beside them draw no warning."""
     suffixes = _SUFFIXES | set(Image.registered_extensions())
     paths = [path for path in _files(folder) if path.suffix.lower() in suffixes]
@@ -92,9 +101,9 @@ def _skip(path: Path, reason: object) -> None:
     warnings.warn(f"skipped {path}: {text}", stacklevel=2)
 
 
-def read_pictures(folder: Path, color: bool) -> list[Picture]:
-    read, pictures = _Reader(color), list[Picture]()
-    for path in _pictures(folder):
+def read_pictures(folder: Path, color: bool) -> list[_File]:
+    read, pictures = _Reader(color), []
+    for path in picture_files(folder):
         try:
             pictures.append(read(path))
         except _UNREADABLE as error:
@@ -124,7 +133,36 @@ def _by_name(folder: Path, paths: Sequence[Path]) -> dict[Path, Path]:
     return named
 
 
-def read_pairs(folder: Path, psf: Tensor | None, patch_size: int, color: bool) -> list[Pair]:
+def _fitting(found: Sequence[tuple[_File, Tensor]], patch_size: int, widths: int) -> list[int]:
+    """Which pictures hold a patch, which in turn must be so many `widths` of their PSF.
+
+    A blurred picture cannot be enlarged by mirroring, since that would mirror its PSF.
+    """
+    size = min(patch_size, max((min(file.shape) for file, _ in found), default=0))
+    fitting = []
+    for index, (file, psf) in enumerate(found):
+        if min(file.shape) < size:
+            _skip(file.path, f"it is smaller than a patch of {size} pixels; lower patch_size")
+        elif widths * max(psf.shape[2:]) > size:
+            fix = "raise patch_size" if size == patch_size else "crop the PSF"
+            _skip(file.path, f"its PSF is too wide for a patch of {size} pixels; {fix}")
+        else:
+            fitting.append(index)
+    return fitting
+
+
+def _report(matches: Sequence[Match]) -> None:
+    gains = torch.cat([match.gain for match in matches])
+    _log.info(
+        "registered %d pairs, which lay up to %.1f pixels apart; the blurred pictures have %.2f to "
+        "%.2f times the contrast of the sharp ones",
+        *(len(matches), max(np.hypot(*match.shift) for match in matches), *gains.aminmax()),
+    )
+
+
+def read_pairs(
+    folder: Path, psf: Tensor | None, patch_size: int, color: bool, registered: bool = True
+) -> list[Pair]:
     """The pairs under blurred/ and sharp/, matched by their names without the suffix."""
     for part in ("blurred", "sharp", "psf")[: 3 if psf is None else 2]:
         if not (folder / part).is_dir():
@@ -132,7 +170,7 @@ def read_pairs(folder: Path, psf: Tensor | None, patch_size: int, color: bool) -
                 f"there is no folder {folder / part}; pairs need blurred/NAME and sharp/NAME, and "
                 "either psf/NAME or one PSF for all (psf)"
             )
-    blurred, sharp = (_by_name(folder / p, _pictures(folder / p)) for p in ("blurred", "sharp"))
+    blurred, sharp = (_by_name(folder / p, picture_files(folder / p)) for p in ("blurred", "sharp"))
     psfs = _by_name(folder / "psf", _files(folder / "psf")) if psf is None else {}
     read, found = _Reader(color), []
     for name, path in (sharp | blurred).items():
@@ -146,17 +184,48 @@ def read_pairs(folder: Path, psf: Tensor | None, patch_size: int, color: bool) -
         except _UNREADABLE as error:
             _skip(path, error)
 
-    # A pair cannot be enlarged by mirroring, since that would mirror its PSF.
-    size = min(patch_size, max((min(first.shape) for first, _, _ in found), default=0))
-    pairs = []
-    for first, second, kernel in found:
-        if min(first.shape) < size:
-            _skip(first.path, f"it is smaller than a patch of {size} pixels; lower patch_size")
-        elif max(kernel.shape[2:]) > size:
-            _skip(first.path, f"its PSF is wider than a patch of {size} pixels; raise patch_size")
-        else:
-            pairs.append(Pair(first, second, kernel, size))
-    return pairs
+    pairs, sides = [], [patch_size]
+    for index in _fitting([(first, kernel) for first, _, kernel in found], patch_size, 1):
+        first, second, kernel = found[index]
+        try:
+            match = register(first(), second(), kernel) if registered else None
+        except ValueError as error:
+            _skip(first.path, error)
+            continue
+        pairs.append((first, second, kernel, match))
+        sides += [p.stop - p.start for p in match.overlap(first.shape)] if match else first.shape
+    if matches := [match for *_, match in pairs if match]:
+        _report(matches)
+    return [Pair(one, other, kernel, min(sides), match) for one, other, kernel, match in pairs]
+
+
+def _measured_noise(file: _File) -> Tensor:
+    """As `BlurredPicture` takes it."""
+    middle = v2.functional.center_crop(file(), [min(n, _NOISE_WINDOW) for n in file.shape])
+    laws = [estimate_noise_law(plane, plane == 1) for plane in middle]
+    if max(law.correlation for law in laws) > _MOST_CORRELATION:
+        raise ValueError(
+            "its noise is not independent from pixel to pixel, so it would be taken for detail; "
+            "give pictures as the detector took them, not compressed, resampled or denoised"
+        )
+    if not any(law.floor or law.gain for law in laws):
+        raise ValueError("its noise cannot be measured; give it as one number (noise)")
+    lines = [(law.floor**2 - law.gain * law.offset, law.gain) for law in laws]
+    return torch.tensor(lines).T[..., None, None]
+
+
+def read_blurred(
+    folder: Path, psf: Tensor, patch_size: int, color: bool, noise: Tensor | None
+) -> list[BlurredPicture]:
+    """Pictures without sharp twins. Each one's `noise` is measured, unless it is given."""
+    files, usable = read_pictures(folder, color), []
+    for index in _fitting([(file, psf) for file in files], patch_size, 2):
+        file = files[index]
+        try:
+            usable.append((file, _measured_noise(file) if noise is None else noise))
+        except ValueError as error:
+            _skip(file.path, error)
+    return [BlurredPicture(file, psf, min(patch_size, *file.shape), own) for file, own in usable]
 
 
 def split(items: Sequence[T], share: float, folder: object) -> tuple[list[T], list[T]]:

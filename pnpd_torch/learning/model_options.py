@@ -16,7 +16,7 @@ _WEIGHTS_RATE, _FINE_TUNING_RATE = 0.003, 1e-4
 
 
 def deblur_module(
-    method: Literal["PNPD", "NPD", "NPDIT"] = "PNPD",
+    method: Literal["PNPD", "NPD", "NPDIT", "pnpd", "npd", "npdit"] = "PNPD",
     iterations: int = 10,
     inner_iterations: int = 3,
     lam: float | list[float] | None = None,
@@ -29,6 +29,7 @@ def deblur_module(
     learning_rate: float = 0.05,
     weights_learning_rate: float | None = None,
     start: str | None = None,
+    loss: Literal["psnr", "mse", "l1", "ssim"] = "psnr",
 ) -> DeblurModule:
     """The solver to train.
 
@@ -36,7 +37,8 @@ def deblur_module(
         method: the solver.
         iterations: how many iterations are unrolled.
         inner_iterations: dual steps in each of them.
-        lam: where λ starts; by default 0.01 for PNPD and 0.001 for the others.
+        lam: where λ starts; by default 0.01 for PNPD and 0.001 for the others, and with
+            --data.blurred that times the noise in percent.
         nu: where ν starts; by default 0.1. NPD has none.
         preconditioner: AᵀA + νI ("shifted", the default) or (1 − ν)AᵀA + νI. NPD has none.
         extrapolate: use inertia.
@@ -46,13 +48,16 @@ def deblur_module(
         learning_rate: for the schedule, which is trained in its logarithm.
         weights_learning_rate: for a regulariser's weights, by default 0.003; or for those of a
             shipped model, by default 0.0001.
-        start: go on from "deep", "learned", "tv" or a model file, in place of a new solver.
+        start: go on from "deep", "learned", "tv", "photons" or a model file, in place of a new
+            solver.
+        loss: what training lowers, and what chooses the best epoch.
     """
+    method = method.upper()  # type: ignore[assignment]
     if start is not None:
         model = _started(start, locals())
         rate = _FINE_TUNING_RATE if isinstance(model, Shipped) else _WEIGHTS_RATE
         rate = rate if weights_learning_rate is None else weights_learning_rate
-        return DeblurModule(model, learning_rate, rate)
+        return DeblurModule(model, learning_rate, rate, loss)
     options: dict[str, Any] = {
         "inner_iterations": inner_iterations,
         "extrapolate": extrapolate,
@@ -72,13 +77,14 @@ def deblur_module(
         raise ValueError("there is nothing to train; name a parameter in learnable, such as lam")
     describe_solver(solver)  # refuses now what could not be saved after the training
     rate = _WEIGHTS_RATE if weights_learning_rate is None else weights_learning_rate
-    return DeblurModule(solver, learning_rate, rate)
+    return DeblurModule(solver, learning_rate, rate, loss)
 
 
 def _started(start: str, given: Mapping[str, Any]) -> Solver | Shipped:
     """The model to go on from, which brings its own settings."""
     allowed = {
         "start",
+        "loss",
         "learning_rate",
         "weights_learning_rate",
         *["boundary"] * (start in SHIPPED),

@@ -1,43 +1,47 @@
 """The LightningModule that trains a solver."""
 
 import math
+import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
+from pnpd_torch.learning.losses import LOSSES, Loss, mean_psnr
 from pnpd_torch.learning.stored import rebuild, store
+from pnpd_torch.learning.sure import estimate_risk
 from pnpd_torch.solvers.solver import Solver
 from pnpd_torch.solvers.watching import similarity
-from pnpd_torch.validation import check_number
+from pnpd_torch.validation import check_choice, check_number
 
-Batch = tuple[Tensor, Tensor, Tensor]
-"""observed (B, C, H, W), psf (B, 1|C, h, w) and sharp (B, C, H, W)"""
+Batch = tuple[Tensor, Tensor, Tensor] | Mapping[str, Tensor]
+"""observed (B, C, H, W), psf (B, 1|C, h, w) and sharp (B, C, H, W); or the `_BLURRED` keys"""
 
-# Caps the PSNR at 60 dB, so that an empty patch, restored perfectly, does not rule the loss.
-_LEAST_ERROR = 1e-6
-_MOST_PSNR = -10 * math.log10(_LEAST_ERROR)
-
-
-def _psnr(restored: Tensor, sharp: Tensor) -> Tensor:
-    errors = (restored - sharp).square().flatten(1).mean(dim=1)
-    return -10 * (errors + _LEAST_ERROR).log10().mean()
+_BLURRED = ("observed", "psf", "variance")
 
 
 class DeblurModule(LightningModule):
-    """Trains a solver for PSNR on batches of (observed, psf, sharp), where white is 1.
+    """Trains a solver on batches of (observed, psf, sharp), where white is 1.
+
+    Without sharp pictures a batch is a dict of "observed", "psf" and the noise's "variance", from
+    which SURE estimates the squared error.
 
     The optimiser is Adam, whose learning rates fall to zero along a cosine. The log gets
-    `train_psnr`, and after each validation `val_psnr`, `val_ssim` and the schedule, as `lam/0`, ….
-    A test logs `test_psnr` and `test_ssim`. A prediction needs only (observed, psf).
+    `train_loss` and `train_psnr`, and after each validation `val_loss`, `val_psnr`, `val_ssim` and
+    the schedule, as `lam/0`, …. A test logs `test_psnr` and `test_ssim`. Without sharp pictures,
+    `train_sure`, `val_sure` and `test_sure` stand for PSNR and SSIM. A prediction needs only
+    (observed, psf).
 
     Args:
         solver: a learnable solver, or any network around one that is called with (observed, psf).
             A checkpoint brings its own, if `save_model` could keep it.
         learning_rate: for the schedule, which is trained in its logarithm.
         weights_learning_rate: for all other parameters, such as a regulariser's or a network's.
+        loss: "psnr", "mse", "l1", "ssim", or a function of (restored, sharp). SURE serves the
+            first two.
     """
 
     def __init__(
@@ -45,6 +49,7 @@ class DeblurModule(LightningModule):
         solver: nn.Module | Mapping[str, Any],
         learning_rate: float = 0.05,
         weights_learning_rate: float = 0.003,
+        loss: str | Loss = "psnr",
     ) -> None:
         super().__init__()
         solver = rebuild(solver) if isinstance(solver, Mapping) else solver
@@ -53,39 +58,77 @@ class DeblurModule(LightningModule):
         self.solver = solver
         self.learning_rate = check_number("learning_rate", learning_rate)
         self.weights_learning_rate = check_number("weights_learning_rate", weights_learning_rate)
+        self.criterion = loss if callable(loss) else check_choice("loss", loss, LOSSES)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "criterion"):  # it was pickled without one
+            self.criterion = "psnr"
 
     def forward(self, observed: Tensor, psf: Tensor) -> Tensor:
         return self.solver(observed, psf)
 
     def training_step(self, batch: Batch) -> Tensor:
-        observed, psf, sharp = batch
-        psnr = _psnr(self(observed, psf), sharp)
-        self.log("train_psnr", psnr, prog_bar=True, batch_size=len(sharp))
-        # Lightning's search for a learning rate takes a negative loss for one that has diverged.
-        return _MOST_PSNR - psnr
+        # Seeded by the step, so that a resumed run repeats it.
+        seed = int(os.environ.get("PL_GLOBAL_SEED", 0)), self.global_step, self.global_rank
+        return self._step("train", batch, seed)
 
     def validation_step(self, batch: Batch, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
-        self._judge("val", batch)
+        self._step("val", batch, [batch_idx])
 
     def test_step(self, batch: Batch, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
-        self._judge("test", batch)
+        self._step("test", batch, [batch_idx])
 
     def predict_step(
-        self, batch: Sequence[Tensor], batch_idx: int = 0, dataloader_idx: int = 0
+        self, batch: Sequence[Tensor] | Batch, batch_idx: int = 0, dataloader_idx: int = 0
     ) -> Tensor:
+        if isinstance(batch, Mapping):
+            return self(batch["observed"], batch["psf"])
         if isinstance(batch, Tensor) or len(batch) not in (2, 3):
             raise ValueError("a batch to predict from is (observed, psf) or (observed, psf, sharp)")
         return self(batch[0], batch[1])
 
-    def _judge(self, stage: str, batch: Batch) -> None:
-        observed, psf, sharp = batch
-        restored = self(observed, psf)
-        images = [image.flatten(0, 1).float().cpu().numpy() for image in (restored, sharp)]
-        figures: dict[str, Tensor | float] = {
-            f"{stage}_psnr": _psnr(restored, sharp),
-            f"{stage}_ssim": similarity(images[0], images[1], data_range=1.0),
-        }
-        self.log_dict(figures, prog_bar=True, batch_size=len(sharp), sync_dist=True)
+    def _step(self, stage: str, batch: Batch, seed: Sequence[int]) -> Tensor:
+        """Log the batch's figures, and return its loss."""
+        training = stage == "train"
+        if isinstance(batch, Mapping) and set(batch) == set(_BLURRED):
+            (loss, figures), size = self._estimate(batch, seed), len(batch["observed"])
+        elif isinstance(batch, Sequence) and len(batch) == 3:
+            (loss, figures), size = self._compare(*batch, ssim=not training), len(batch[0])
+        else:
+            raise ValueError(
+                "a batch is (observed, psf, sharp), or without sharp pictures a dict of "
+                f"{', '.join(map(repr, _BLURRED))}"
+            )
+        named = {f"{stage}_{name}": value for name, value in figures.items()}
+        self.log_dict(named, prog_bar=True, batch_size=size, sync_dist=not training)
+        if stage != "test":
+            self.log(f"{stage}_loss", loss, batch_size=size, sync_dist=not training)
+        return loss
+
+    def _compare(
+        self, observed: Tensor, psf: Tensor, sharp: Tensor, ssim: bool
+    ) -> tuple[Tensor, dict[str, Any]]:
+        restored, loss = self(observed, psf), self.criterion
+        figures: dict[str, Any] = {"psnr": mean_psnr(restored.detach(), sharp)}
+        if ssim:
+            images = [each.flatten(0, 1).float().cpu().numpy() for each in (restored, sharp)]
+            figures["ssim"] = similarity(images[0], images[1], data_range=1.0)
+        return (LOSSES[loss] if isinstance(loss, str) else loss)(restored, sharp), figures
+
+    def _estimate(
+        self, batch: Mapping[str, Tensor], seed: Sequence[int]
+    ) -> tuple[Tensor, dict[str, Any]]:
+        if self.criterion not in ("psnr", "mse"):
+            raise ValueError(
+                "without sharp pictures only a squared error can be estimated; choose the loss "
+                "'psnr' or 'mse'"
+            )
+        state = np.random.SeedSequence(seed).generate_state(1)
+        generator = torch.Generator().manual_seed(int(state[0]))
+        risk = estimate_risk(self, batch["observed"], batch["psf"], batch["variance"], generator)
+        loss = risk.relative() if self.criterion == "psnr" else risk.total().mean()
+        return loss, {"sure": risk.decibels()}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         # A subclass's constructor may take other arguments, which it saves by itself.
@@ -94,6 +137,7 @@ class DeblurModule(LightningModule):
                 "solver": store(self.solver),
                 "learning_rate": float(self.learning_rate),
                 "weights_learning_rate": float(self.weights_learning_rate),
+                **({"loss": self.criterion} if isinstance(self.criterion, str) else {}),
             }
 
     def on_validation_epoch_end(self) -> None:
@@ -104,7 +148,9 @@ class DeblurModule(LightningModule):
                 self.log_dict(figures, sync_dist=True)
 
     def configure_optimizers(self) -> Any:
-        trained = [weights for weights in self.parameters() if weights.requires_grad]
+        # A loss with weights of its own, such as a perceptual one, would learn to be small.
+        fixed = set(self.criterion.parameters() if isinstance(self.criterion, nn.Module) else ())
+        trained = [each for each in self.parameters() if each.requires_grad and each not in fixed]
         if not trained:
             raise ValueError(
                 "the solver has nothing to train; build it with learnable=True, "

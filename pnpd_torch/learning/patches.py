@@ -1,4 +1,4 @@
-"""Datasets of (observed, psf, sharp) patches.
+"""Datasets of patches: (observed, psf, sharp), or blurred ones with their noise.
 
 A sample is a function of its number and the seed alone. So a run repeats, whether it is resumed,
 and however many workers load its data.
@@ -13,10 +13,14 @@ from torch import Tensor
 from torch.utils.data import Dataset, DistributedSampler
 from torchvision.transforms import v2
 
+from pnpd_torch.learning.registration import Match
 from pnpd_torch.learning.transform import BlurAndNoise, mirror
 
-Sample = tuple[Tensor, Tensor, Tensor]
-"""observed (C, H, W), psf (h, w) or (1, 1|C, h, w), and sharp (C, H, W)"""
+Sample = tuple[Tensor, Tensor, Tensor] | dict[str, Tensor]
+"""observed (C, H, W), psf (h, w) or (1, 1|C, h, w), and sharp (C, H, W).
+
+Without a sharp picture it is "observed", "psf" and the noise's "variance" (C, H, W).
+"""
 
 Picture = Callable[[], Tensor]
 """Gives a picture (C, H, W) where white is 1."""
@@ -56,17 +60,43 @@ class SharpPicture:
 
 @dataclass(frozen=True)
 class Pair:
-    """Random patches of a blurred picture and its sharp twin."""
+    """Random patches of a blurred picture and its sharp twin, which `match` brings in line."""
 
     blurred: Picture
     sharp: Picture
     psf: Tensor
     size: int
+    match: Match | None
 
     def __call__(self) -> Sample:
         blurred, sharp = self.blurred(), self.sharp()
-        window = v2.RandomCrop.get_params(sharp, (self.size, self.size))
-        return v2.functional.crop(blurred, *window), self.psf, v2.functional.crop(sharp, *window)
+        if self.match is None:
+            window = v2.RandomCrop.get_params(sharp, (self.size, self.size))
+            sharp = v2.functional.crop(sharp, *window)
+            return v2.functional.crop(blurred, *window), self.psf, sharp
+        rows, columns = self.match.overlap(blurred.shape[1:])
+        shared = blurred[:, rows, columns]
+        top, left, *_ = window = v2.RandomCrop.get_params(shared, (self.size, self.size))
+        sharp = self.match.patch(sharp, rows.start + top, columns.start + left, self.size)
+        return v2.functional.crop(shared, *window), self.psf, sharp
+
+
+@dataclass(frozen=True)
+class BlurredPicture:
+    """Random patches of a picture that has no sharp twin."""
+
+    picture: Picture
+    psf: Tensor
+    size: int
+    noise: Tensor
+    """(2, C, 1, 1): the noise's variance at the level 0, and its growth with the level."""
+
+    def __call__(self) -> Sample:
+        observed = v2.RandomCrop(self.size)(self.picture())
+        variance = (self.noise[0] + self.noise[1] * observed).clamp(min=0)
+        # Saturation has cut the noise off.
+        variance = variance.masked_fill(observed == 1, 0)
+        return {"observed": observed, "psf": self.psf, "variance": variance}
 
 
 class Patches(Dataset[Sample]):

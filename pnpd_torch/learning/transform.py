@@ -17,6 +17,9 @@ from pnpd_torch.operators.convolution import pad_psf
 from pnpd_torch.operators.psf_axes import FlatPSF, flat
 from pnpd_torch.validation import check_choice, check_count, check_number, check_tensor
 
+# Beyond this the noise is below the rounding of float32.
+_MOST_PHOTONS = 1e12
+
 
 def mirror(image: Tensor, rows: int, columns: int) -> Tensor:
     """Add this many mirrored rows and columns on each side; unlike torch's padding, any number."""
@@ -40,6 +43,14 @@ def _collate(psfs: Sequence[Tensor], **_: Any) -> Tensor:
 default_collate_fn_map[FlatPSF] = _collate
 
 
+def _counted(light: Tensor, photons: float) -> Tensor:
+    """With Poisson noise, which like the Gaussian is a constant to the gradient."""
+    rates = light.detach().to(torch.promote_types(light.dtype, torch.float32)) * photons
+    rates = rates.clamp(min=0)
+    counts = torch.poisson(rates.cpu() if rates.is_mps else rates).to(rates)
+    return light + ((counts - rates) / photons).to(light.dtype)
+
+
 def _ends(name: str, span: float | Sequence[float]) -> tuple[Any, Any]:
     ends = tuple(span) if isinstance(span, Sequence) else (span, span)
     if len(ends) != 2 or ends[0] > ends[1]:
@@ -48,7 +59,7 @@ def _ends(name: str, span: float | Sequence[float]) -> tuple[Any, Any]:
 
 
 class BlurAndNoise(v2.Transform):
-    """Blur the images of a sample and add Gaussian noise. Masks, boxes and labels pass through.
+    """Blur the images of a sample and add noise. Masks, boxes and labels pass through.
 
     Each call draws one PSF and one noise level from torch's random generator. To know them, call
     `params = make_params([image])` and then `transform(image, params)`; `params["psf"]` is the PSF.
@@ -58,12 +69,15 @@ class BlurAndNoise(v2.Transform):
     Args:
         psf: a PSF (h, w), or (1, C, h, w) with one for each channel, used as given. Or the families
             to draw one from: "gaussian", "disk", "motion" and "shake".
-        noise: the noise's standard deviation where white is 1, or a range of it.
+        noise: the Gaussian noise's standard deviation where white is 1, or a range of it.
         psf_size: the width of a drawn PSF in pixels, or a range of it.
         boundary: what lies beyond the edge: the image's "mirror", or its other side ("periodic").
+        photons: adds Poisson noise, of this many photons where white is 1, before the Gaussian.
+            From a range the number is drawn evenly in its logarithm.
     """
 
     _transformed_types = (Tensor, PIL.Image.Image)
+    photons: tuple[float, ...] | None = None  # for a transform that was pickled without it
 
     def __init__(
         self,
@@ -72,6 +86,7 @@ class BlurAndNoise(v2.Transform):
         *,
         psf_size: int | tuple[int, int] = (7, 27),
         boundary: str = "mirror",
+        photons: float | tuple[float, float] | None = None,
     ) -> None:
         super().__init__()
         self.psf: Tensor | tuple[str, ...]
@@ -87,14 +102,21 @@ class BlurAndNoise(v2.Transform):
         self.noise = tuple(check_number("noise", n, zero=True) for n in _ends("noise", noise))
         self.psf_size = tuple(check_count("psf_size", n) for n in _ends("psf_size", psf_size))
         self.boundary = check_choice("boundary", boundary, ("mirror", "periodic"))
+        if photons is not None:
+            ends = _ends("photons", photons)
+            self.photons = tuple(check_number("photons", n, most=_MOST_PHOTONS) for n in ends)
 
     def make_params(self, flat_inputs: list[Any]) -> dict[str, Any]:
-        """Draw the "psf" and the "noise" level for one sample."""
+        """Draw the "psf", the "noise" level and, if they are set, the "photons" for one sample."""
         rng, psf = numpy_generator(), self.psf
         if not isinstance(psf, Tensor):
             size = int(rng.integers(self.psf_size[0], self.psf_size[1], endpoint=True))
             psf = random_psf(psf[rng.integers(len(psf))], size, rng)
-        return {"psf": flat(psf), "noise": rng.uniform(self.noise[0], self.noise[1])}
+        params = {"psf": flat(psf), "noise": rng.uniform(self.noise[0], self.noise[1])}
+        if self.photons is not None:
+            least, most = self.photons
+            params["photons"] = least * (most / least) ** rng.uniform()
+        return params
 
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
         """Degrade one part of a sample, if it is an image or a video."""
@@ -110,11 +132,11 @@ class BlurAndNoise(v2.Transform):
         pixels = self._degrade(v2.functional.pil_to_tensor(image), **params)
         return v2.functional.to_pil_image(pixels)
 
-    def _degrade(self, image: Tensor, psf: Tensor, noise: float) -> Tensor:
+    def _degrade(self, image: Tensor, psf: Tensor, noise: float, photons: float = 0) -> Tensor:
         if not image.is_floating_point():
             white = torch.iinfo(image.dtype).max
             real = torch.float64 if image.is_cpu else torch.float32  # MPS has no float64
-            degraded = self._degrade(image.to(real) / white, psf, noise)
+            degraded = self._degrade(image.to(real) / white, psf, noise, photons)
             # The white of a wide type would round up as a float, and then overflow.
             highest = white * (1 - torch.finfo(real).eps)
             return (degraded * white).clamp(0, highest).round().to(image.dtype)
@@ -122,4 +144,5 @@ class BlurAndNoise(v2.Transform):
         if self.boundary == "mirror":
             batch = mirror(batch, psf.shape[-2] // 2, psf.shape[-1] // 2)
         blurred = v2.functional.center_crop(blur(batch, psf), list(image.shape[-2:]))
+        blurred = _counted(blurred, photons) if photons else blurred
         return blurred.reshape(image.shape) + noise * torch.randn_like(image)

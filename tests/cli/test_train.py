@@ -1,20 +1,23 @@
 import csv
 import os
+import re
 import signal
 import subprocess
 import sys
 from pathlib import Path
 from unittest import mock
 
+import numpy as np
 import pytest
+import tifffile
 import torch
 import yaml
 from torch.nn.utils import parameters_to_vector
 
-from pnpd_torch import NPD, PNPD, FilterBank, load_model, pretrained, save_model
+from pnpd_torch import NPD, PNPD, FilterBank, disk_psf, load_model, pretrained, save_model
 from pnpd_torch.cli import main
 from pnpd_torch.learning import DeblurModule
-from tests.learning.photos import write_pairs, write_pictures
+from tests.learning.photos import blocks, write_blurred, write_pairs, write_pictures
 
 CONFIGS = Path(__file__).resolve().parents[2] / "training"
 TINY = [
@@ -43,29 +46,90 @@ def content(name):
     return Path(f"{name}.safetensors").read_bytes()
 
 
-def test_with_no_folder_it_writes_a_trained_model_and_a_log(capsys):
+def logged(version=0):
+    with Path(f"model-run/log/version_{version}/metrics.csv").open() as file:
+        return list(csv.DictReader(file))
+
+
+def test_with_no_folder_it_writes_a_trained_model_a_log_and_the_gain(capsys):
     assert train() == 0
     said = capsys.readouterr().err
-    assert "wrote model.safetensors" in said
     assert "warning" not in said
     model = load_model("model.safetensors")
     assert (type(model), model.iterations, model.boundary) == (PNPD, 2, "open")
     assert (model.schedule()["lam"] - 0.01).abs().min() > 1e-5
-    with Path("model-run/log/version_0/metrics.csv").open() as file:
-        rows = list(csv.DictReader(file))
-    assert sum(bool(row["train_psnr"]) for row in rows) == 4
-    last = [row for row in rows if row["val_psnr"] and row["val_ssim"]][-1]
+    assert sum(bool(row["train_psnr"]) for row in logged()) == 4
+    start, _, last = (row for row in logged() if row["val_psnr"] and row["val_ssim"])
+    assert float(start["nu/1"]) == pytest.approx(0.1)
     assert float(last["nu/1"]) == pytest.approx(model.schedule()["nu"][1].item())
+    first, end = float(start["val_psnr"]), float(last["val_psnr"])
+    gain = f"{end:.2f} dB in validation, {end - first:+.2f} dB from the start"
+    assert f"wrote model.safetensors (epoch 2 of 2: {gain})" in said
 
 
-def test_a_seed_repeats_a_run_to_the_byte():
+def harmful_from(first):
+    """From this step on, training climbs the loss."""
+    step = DeblurModule.training_step
+    return mock.patch.object(
+        DeblurModule,
+        "training_step",
+        lambda module, batch: step(module, batch) * (1 if module.global_step < first else -100),
+    )
+
+
+def test_the_best_epoch_is_kept_also_across_a_resumption(capsys):
+    with harmful_from(2):
+        assert train(PHOTOS, "--trainer.gradient_clip_val=0") == 0
+        best = content("model")
+        assert main(["train", "--resume", "--force", "--trainer.max_epochs=3"]) == 0
+    assert re.findall(r"epoch \d of \d", capsys.readouterr().err) == [
+        "epoch 1 of 2",
+        "epoch 1 of 3",
+    ]
+    assert content("model") == best
+    first = [row for row in logged() if row["val_psnr"]][1]
+    nu = load_model("model.safetensors").schedule()["nu"]
+    assert float(first["nu/1"]) == pytest.approx(nu[1].item())
+    # Its score says nothing on other data.
+    assert main(["train", "--resume", "--force", "--data.noise=0.1"]) == 0
+    assert "epoch 1 of" not in capsys.readouterr().err
+    Path("model-run/best.pt").write_bytes(b"PK")
+    assert main(["train", "--resume", "--force"]) == 1
+    assert "best.pt is damaged" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("keep", ["best", "last"])
+def test_harm_is_said_and_by_default_not_kept(keep, capsys):
+    with harmful_from(0):  # and validated only at the end
+        assert train(PHOTOS, f"--keep={keep}", "--trainer.check_val_every_n_epoch=5") == 0
+    said = capsys.readouterr().err
+    assert re.search(r"warning: training made the model worse.* -0\.\d+ dB from the start", said)
+    is_start = bool((load_model("model.safetensors").schedule()["nu"] - 0.1).abs().max() < 1e-6)
+    assert is_start == ("(the starting model)" in said) == (keep == "best")
+
+
+def test_without_validation_the_last_model_is_written(capsys):
+    assert train(PHOTOS, "--trainer.limit_val_batches=0") == 0
+    assert "wrote model.safetensors; the run" in capsys.readouterr().err
+    assert (load_model("model.safetensors").schedule()["lam"] - 0.01).abs().min() > 1e-5
+
+
+def test_a_seed_repeats_a_run_to_the_byte_and_an_unreadable_picture_is_named(capsys):
+    Path("photos/broken.png").write_text("no picture")
     for name, seed in (("a", 1), ("b", 1), ("c", 2)):
         assert train(PHOTOS, "--seed_everything", seed, "-o", f"{name}.safetensors") == 0
     assert content("a") == content("b") != content("c")
+    assert capsys.readouterr().err.count(f"skipped {Path('photos/broken.png')}") == 3
 
 
-def test_a_killed_run_resumes_to_the_same_model(capsys):
-    settings = [PHOTOS, "--trainer.max_epochs=3", "--data.workers=1"]
+@pytest.mark.parametrize(
+    "data",
+    [[PHOTOS, "--data.workers=1"], ["--data.blurred=blurred", "--data.psf=disk:2"]],
+    ids=["sharp", "blurred"],
+)
+def test_a_killed_run_resumes_to_the_same_model(data, capsys):
+    write_blurred(Path("blurred"), 0.05)
+    settings = [*data, "--trainer.max_epochs=3", "--keep=last"]
     assert train(*settings, "-o", "whole.safetensors") == 0
     step, steps = DeblurModule.training_step, []
 
@@ -117,12 +181,52 @@ def test_two_processes_train_as_one_with_twice_the_batch():
     torch.testing.assert_close(*schedules, rtol=1e-3, atol=0)
 
 
-def test_it_trains_npd_on_pairs_in_colour():
+def test_it_trains_npd_on_pairs_in_colour_with_another_loss(capsys):
     write_pairs(Path("pairs"))
-    assert train("--data.pairs=pairs", "--data.color=true", "--model.method=NPD") == 0
+    Path("npd.yaml").write_text("model:\n  method: npd\n  loss: l1\n")
+    assert train("--data.pairs=pairs", "--data.color=true", "--config=npd.yaml") == 0
+    said = capsys.readouterr().err
+    assert "registered 3 pairs" in said
+    assert re.search(r"a loss of 0\.0\d+ from 0\.0\d+", said)
     model = load_model("model.safetensors")
     assert type(model) is NPD
     assert (model.schedule()["lam"] - 0.001).abs().min() > 1e-6
+
+    # A run from before these settings goes on as it began.
+    settings = Path("model-run/config.yaml")
+    settings.write_text(re.sub(r" *(keep|register): .*\n", "", settings.read_text()))
+    assert main(["train", "--resume", "--force", "--model.method=NPD"]) == 0
+    assert "registered" not in capsys.readouterr().err
+    assert yaml.safe_load(settings.read_text())["keep"] == "last"
+
+
+def test_dim_blurred_pictures_give_the_schedule_of_bright_ones_in_their_units():
+    Path("dim").mkdir()
+    for file in write_blurred(Path("bright"), 0.02).iterdir():
+        np.save(Path("dim", file.name), np.load(file) / 100)
+    for name in ("bright", "dim"):
+        assert train(f"--data.blurred={name}", "--data.psf=disk:2", f"-o={name}.safetensors") == 0
+    bright, dim = (load_model(f"{name}.safetensors").schedule() for name in ("bright", "dim"))
+    assert (bright["nu"] - 0.1).abs().min() > 1e-3
+    torch.testing.assert_close(dim | {"lam": 100 * dim["lam"]}, bright, rtol=0.02, atol=0)
+
+
+def test_a_psf_may_be_a_form_as_for_deblur():
+    np.save("disk.npy", disk_psf(4))
+    for name, psf in (("form", "disk:4"), ("file", "disk.npy")):
+        assert train(PHOTOS, "--data.psf", psf, "-o", f"{name}.safetensors") == 0
+    assert content("form") == content("file")
+    assert "psf: disk:4" in Path("form-run/config.yaml").read_text()
+
+
+def test_a_microscopes_psf_is_for_the_pixels_of_the_pictures(capsys):
+    Path("cells").mkdir()
+    pixel = {"axes": "YX", "PhysicalSizeX": 0.4, "PhysicalSizeY": 0.4}
+    for number in range(2):
+        tifffile.imwrite(f"cells/{number}.ome.tif", blocks(number), metadata=pixel)
+    psf = "--data.psf=widefield:na=1.4,wavelength=500,index=1.5"
+    assert train("--data.folder=cells", psf, "--data.patch_size=32", "--trainer.max_epochs=1") == 0
+    assert "on pixels of 0.4" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("config", sorted(CONFIGS.glob("*.yaml")), ids=lambda path: path.stem)
@@ -152,12 +256,6 @@ def test_an_existing_model_is_replaced_only_with_force(capsys):
     assert main(["train", "--config", "model-run/config.yaml"]) == 1  # --force is not saved
 
 
-def test_an_unreadable_picture_is_named(capsys):
-    Path("photos/broken.png").write_text("no picture")
-    assert train(PHOTOS) == 0
-    assert capsys.readouterr().err.count(f"skipped {Path('photos/broken.png')}") == 1
-
-
 @pytest.mark.parametrize(
     ("argument", "message"),
     [
@@ -168,17 +266,36 @@ def test_an_unreadable_picture_is_named(capsys):
         ("--model.learnable=[]", "nothing to train"),
         ("--data.families=[box]", "gaussian"),
         ("--data.colour=true", "colour"),
+        ("--data.psf=disk:0", "disk:RADIUS"),
+        ("--data.psf=absent.png", "give a file or one of"),
+        ("--data.psf=widefield:na=1,wavelength=500,index=1.3", "with pnpd psf widefield"),
+        ("--data.blurred=photos --data.psf=disk:2 --model.loss=ssim", "needs sharp pictures"),
     ],
 )
 def test_bad_input_is_named_and_leaves_nothing_behind(argument, message, capsys):
     Path("empty").mkdir()
-    assert train(argument) != 0
+    assert train(*argument.split()) != 0
     assert message in capsys.readouterr().err.splitlines()[-1]
     assert sorted(os.listdir()) == ["empty", "photos"]  # noqa: PTH208
 
 
 def fine_tune(*arguments):
-    return main(["train", *TINY[1:], PHOTOS, "--trainer.max_epochs=1", *arguments])
+    one_step = ["--trainer.max_epochs=1", "--data.samples=1", "--data.validation_samples=1"]
+    return main(["train", *TINY[1:], PHOTOS, *one_step, "--keep=last", *arguments])
+
+
+def test_photons_is_fine_tuned_on_poisson_noise(capsys):
+    assert fine_tune("--model.start=photons", "--data.photons=[30,300]", "--data.noise=0") == 0
+    assert "Gaussian noise alone" not in capsys.readouterr().err
+    old, new = pretrained("photons"), load_model("model.safetensors")
+    planar, volumes = (
+        parameters_to_vector(getattr(new, part).parameters())
+        - parameters_to_vector(getattr(old, part).parameters())
+        for part in ("pictures", "volumes")
+    )
+    assert 0 == volumes.abs().max() < planar.abs().max() < 1e-3
+    assert fine_tune("--model.start=photons", "--data.folder=absent", "--force") == 1
+    assert "Gaussian noise alone" in capsys.readouterr().err
 
 
 def test_it_goes_on_from_a_shipped_model_and_from_the_file_that_gives():
@@ -188,7 +305,10 @@ def test_it_goes_on_from_a_shipped_model_and_from_the_file_that_gives():
     start, first, second = (parameters_to_vector(model.parameters()) for model in models)
     assert 0 < (first - start).abs().max() < 1e-3
     assert 0 < (second - first).abs().max() < 1e-3
-    assert main(["deblur", "photos", "--psf=disk:1", "--model=second.safetensors", "-o=out"]) == 0
+    assert (
+        main(["deblur", "photos/0.png", "--psf=disk:1", "--model=second.safetensors", "-o=0.png"])
+        == 0
+    )
 
 
 def test_it_goes_on_from_a_solver_and_refuses_settings_that_would_do_nothing(capsys):

@@ -18,6 +18,17 @@ def write_pictures(folder, count=4):
     return folder
 
 
+def write_blurred(folder, noise, photons=None, size=64):
+    """Under a Gaussian of 1.5 pixels."""
+    folder.mkdir(exist_ok=True)
+    random = np.random.default_rng(0)
+    for number in range(3):
+        light = ndimage.gaussian_filter(blocks(number, size) / 255, 1.5)
+        light = random.poisson(light * photons) / photons if photons else light
+        np.save(folder / f"{number}.npy", random.normal(light, noise))
+    return folder
+
+
 def write_pairs(folder, count=3):
     write_pictures(folder / "sharp", count)
     for part in ("blurred", "psf"):

@@ -50,6 +50,14 @@ def test_noise_and_psf_error_act_as_set(photos):
     assert 1e-4 < (observed - blur(sharp, psf)).std() < 0.02
 
 
+def test_photons_give_counts(photos):
+    observed, psf, sharp = batch(photos, boundary="periodic", photons=50, **EXACT)
+    torch.testing.assert_close(observed * 50, (observed * 50).round(), atol=1e-4, rtol=0)
+    assert (observed - blur(sharp, psf)).var().item() == pytest.approx(
+        sharp.mean().item() / 50, rel=0.15
+    )
+
+
 def test_a_given_psf_is_scaled_and_serves_every_patch(photos, tmp_path):
     given = np.arange(1.0, 10).reshape(3, 3)
     np.save(tmp_path / "psf.npy", given)
@@ -166,6 +174,12 @@ def test_pairs_need_a_psf(tmp_path):
     ("options", "message"),
     [
         ({"folder": "a", "pairs": "b"}, "leave out one"),
+        ({"pairs": "a", "blurred": "b"}, "pairs and blurred both"),
+        ({"pairs": "a", "photons": 10}, "leave out photons"),
+        ({"blurred": "a"}, "give psf"),
+        ({"blurred": "a", "psf": torch.ones(9, 9)}, "twice that"),
+        ({"blurred": "a", "psf": torch.ones(3, 3), "photons": 10}, "one number each"),
+        ({"blurred": "a", "psf": torch.ones(3, 3), "noise": 0}, "without noise"),
         ({"psf_size": 17}, "raise patch_size"),
         ({"psf": torch.ones(3, 3, 3)}, "2D"),
         ({"psf": torch.ones(1, 3, 3, 3)}, "set color"),

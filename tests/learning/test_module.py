@@ -1,3 +1,5 @@
+import pickle
+
 import pytest
 import torch
 from lightning.pytorch import Trainer, seed_everything
@@ -6,9 +8,10 @@ from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 from torch import nn
 from torch.utils.data import DataLoader
 
-from pnpd_torch import NPDIT, PNPD, FilterBank, ScaledLam, blur, pretrained
+from pnpd_torch import NPDIT, PNPD, FilterBank, ScaledLam, blur, gaussian_psf, pretrained
 from pnpd_torch.learning import DeblurData, DeblurModule
-from tests.learning.photos import write_pictures
+from tests.learning.photos import blocks as squares
+from tests.learning.photos import write_blurred, write_pictures
 from tests.solvers.problems import blocks, problem
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*does not have many workers")
@@ -33,6 +36,66 @@ def test_training_raises_the_psnr_of_other_pictures(trainer, data):
     (before,) = trainer.validate(module, data, verbose=False)
     trainer.fit(module, data)
     assert trainer.callback_metrics["val_psnr"] > before["val_psnr"] + 1
+
+
+def test_blurred_pictures_alone_raise_the_true_psnr(trainer, tmp_path):
+    psf, sharp = gaussian_psf(1.5), torch.from_numpy(squares(9) / 255).float()
+    sizes = {"patch_size": 32, "batch_size": 2, "samples": 40, "validation_samples": 2}
+    data = DeblurData(blurred=write_blurred(tmp_path / "in", 0.03), psf=psf, **sizes)
+    seed_everything(0, verbose=False)
+    observed = blur(sharp, psf) + 0.03 * torch.randn_like(sharp)
+    module = DeblurModule(PNPD(3, 2e-3, 0.02, boundary="open", learnable=True), learning_rate=0.4)
+    before = (module(observed, psf) - sharp).square().mean()
+    (first,), (again,) = (trainer.validate(module, data, verbose=False) for _ in range(2))
+    trainer.fit(module, data)
+    assert (module(observed, psf) - sharp).square().mean() < before / 2
+    assert first == again
+    assert trainer.callback_metrics["val_loss"] < first["val_loss"]
+    assert trainer.callback_metrics["val_sure"] > first["val_sure"] + 1
+    assert trainer.predict(module, data)[0].shape == (2, 1, 32, 32)
+    with pytest.raises(ValueError, match="'psnr' or 'mse'"):
+        trainer.validate(DeblurModule(PNPD(1, boundary="open"), loss="l1"), data)
+
+
+@pytest.mark.parametrize("loss", ["psnr", "mse", "l1", "ssim"])
+def test_each_loss_is_what_its_name_says(loss, trainer):
+    module = DeblurModule(PNPD(2), loss=loss)
+    (logged,) = trainer.validate(module, loader(), verbose=False)
+    observed, psf, sharp = next(iter(loader()))
+    error = module(observed, psf) - sharp
+    expected = {
+        "psnr": 60 - logged["val_psnr"],
+        "mse": error.square().mean().item(),
+        "l1": error.abs().mean().item(),
+        "ssim": 1 - logged["val_ssim"],
+    }
+    assert logged["val_loss"] == pytest.approx(expected[loss], rel=1e-4)
+
+
+class Brightness(nn.Conv2d):
+    def forward(self, restored, sharp):
+        return super().forward(restored.square()).mean()
+
+
+def test_a_loss_of_ones_own_trains_the_solver_and_not_itself(trainer):
+    module = DeblurModule(PNPD(2, learnable=True), loss=Brightness(1, 1, 1))
+    weight = module.criterion.weight.item()
+    trainer.fit(module, loader())
+    assert module.solver.steps["nu"].offset.any()
+    assert module.criterion.weight.item() == weight
+
+
+def test_a_module_that_was_pickled_without_a_loss_trains_for_psnr():
+    module = DeblurModule(PNPD(1))
+    del module.criterion
+    assert pickle.loads(pickle.dumps(module)).criterion == "psnr"
+
+
+def test_an_unknown_loss_or_batch_is_refused(trainer):
+    with pytest.raises(ValueError, match="loss must be one of"):
+        DeblurModule(PNPD(1), loss="l2")
+    with pytest.raises(ValueError, match="a dict of 'observed', 'psf', 'variance'"):
+        trainer.validate(DeblurModule(PNPD(1)), loader(parts=2))
 
 
 def test_the_log_holds_scikit_images_figures_and_the_schedule(trainer, data):
@@ -111,13 +174,13 @@ def test_each_loader_has_its_figures_and_may_hold_thin_volumes(trainer):
     ids=["scaled", "fixed filters", "shipped"],
 )
 def test_a_checkpoint_brings_its_solver(build, trainer, tmp_path):
-    module = DeblurModule(build(), learning_rate=0.2)
+    module = DeblurModule(build(), learning_rate=0.2, loss="l1")
     trainer.fit(module, loader())
     trainer.save_checkpoint(tmp_path / "a.ckpt")
     assert torch.load(tmp_path / "a.ckpt", weights_only=True)["state_dict"]
     loaded, batch = DeblurModule.load_from_checkpoint(tmp_path / "a.ckpt"), next(iter(loader()))
     assert torch.equal(loaded(*batch[:2]), module(*batch[:2]))
-    assert loaded.learning_rate == 0.2
+    assert (loaded.learning_rate, loaded.criterion) == (0.2, "l1")
     for new, old in zip(loaded.parameters(), module.parameters(), strict=True):
         assert new.requires_grad == old.requires_grad
 

@@ -35,6 +35,26 @@ def test_the_noise_has_the_given_level_and_floats_are_not_clipped():
     assert noisy.mean().item() == pytest.approx(1, abs=0.003)
 
 
+def test_photons_add_noise_that_grows_with_the_light():
+    levels = torch.tensor([0, 0.1, 0.8]).view(3, 1, 1).expand(3, 96, 96).clone().requires_grad_()
+    noisy = BlurAndNoise("disk", 0.01, photons=200)(levels)
+    np.testing.assert_allclose(noisy.detach().mean((1, 2)), [0, 0.1, 0.8], atol=0.002)
+    np.testing.assert_allclose(noisy.detach().var((1, 2)), [1e-4, 6e-4, 41e-4], rtol=0.05)
+    assert torch.autograd.grad(noisy.mean(), levels)[0].sum().item() == pytest.approx(1)
+
+
+def test_a_range_of_photons_is_drawn_evenly_in_its_logarithm():
+    transform = BlurAndNoise(torch.ones(1, 1), photons=(10, 1e5))
+    draws = np.log10([transform.make_params([])["photons"] for _ in range(400)])
+    np.testing.assert_allclose(np.quantile(draws, [0, 0.5, 1]), [1, 3, 5], atol=0.3)
+
+
+def test_a_transform_that_was_pickled_without_photons_runs():
+    transform = BlurAndNoise()
+    vars(transform).pop("photons", None)
+    assert set(pickle.loads(pickle.dumps(transform)).make_params([])) == {"psf", "noise"}
+
+
 def test_each_call_draws_from_the_ranges_and_a_seed_repeats_them():
     transform = BlurAndNoise(noise=(0.01, 0.03), psf_size=(5, 7))
     draws = [transform.make_params([]) for _ in range(30)]
@@ -92,7 +112,7 @@ def test_no_float64_goes_to_another_device(dtype):
                 seen.add(result.dtype)
             return result
 
-    transform = BlurAndNoise(torch.ones(3, 3, dtype=torch.float64) / 9)
+    transform = BlurAndNoise(torch.ones(3, 3, dtype=torch.float64) / 9, photons=100)
     with Recorded():
         assert transform(torch.empty(1, 8, 8, dtype=dtype, device="meta")).dtype == dtype
     assert torch.float32 in seen
@@ -107,6 +127,7 @@ def test_no_float64_goes_to_another_device(dtype):
         ({"psf": torch.ones(3, 3, 3)}, "shape"),
         ({"noise": (0.2, 0.1)}, "least, most"),
         ({"noise": -1}, "noise"),
+        ({"photons": (0, 10)}, "photons"),
         ({"psf_size": 0}, "psf_size"),
         ({"boundary": "zero"}, "mirror"),
     ],
