@@ -18,6 +18,9 @@ Size = int | tuple[int, ...] | None
 
 _WIDTHS = {"gaussian": 2.355, "disk": 2, "motion": 1, "airy": 1, "moffat": 1}  # for a size of 1
 _EXTENTS, _LARGEST = {"gaussian": 8, "disk": 2, "motion": 1}, 4097
+# In voxels from a widefield PSF's centre. Light from further aside is an even haze, and each voxel
+# here widens the overlap of the tiles. Next to none that is left then comes from further above.
+_WIDEST_REACH, _DEEPEST_REACH, _MOST_DEFAULT_DEPTHS = 63, 511, 40
 
 
 def spatial_axes(dimensions: int) -> str:
@@ -94,6 +97,18 @@ def _side_view(shape: PsfShape, channels: Any, voxel: Sampling, size: Size) -> l
     return [_generated(shape.name, spacing=steps, size=size, **each).sum(1) for each in channels]
 
 
+def _size_for_stack(picture: Picture, channels: Any, steps: tuple[float, ...]) -> Size:
+    """Of a widefield PSF, whose light reaches every plane. It is no less than by default."""
+    planes = max(picture.length("Z"), picture.length("Q"))
+    usual = np.max([_generated("widefield", spacing=steps, **each).shape for each in channels], 0)
+    reach = min(planes - 1, _DEEPEST_REACH, _MOST_DEFAULT_DEPTHS * (usual[0] // 2))
+    if reach <= usual[0] // 2:
+        return None
+    # The default holds the cone of light, which widens with the depth.
+    cones = np.minimum(usual[1:] // 2 * reach // (usual[0] // 2), _WIDEST_REACH)
+    return tuple(2 * int(each) + 1 for each in (reach, *np.maximum(cones, usual[1:] // 2)))
+
+
 def generate_psf(
     shape: PsfShape,
     picture: Picture | None,
@@ -122,6 +137,8 @@ def generate_psf(
     if picture is not None and picture.side_view:
         psfs = _side_view(shape, channels, voxel, size)
     else:
+        if shape.name == "widefield" and picture is not None and len(steps) == 3:
+            size = size or _size_for_stack(picture, channels, steps)
         psfs = [_generated(shape.name, spacing=steps, size=size, **each) for each in channels]
     settings = ",".join(optics.spelled(name, restored) for name in MICROSCOPES[shape.name])
     report(f"the PSF is {shape.name}:{settings} on pixels of {voxel.describe('ZYX')}")

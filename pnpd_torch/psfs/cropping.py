@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 def crop_psf(psf: NDArray, shape: Sequence[int], *, periodic: bool = False) -> NDArray:
     """A PSF whose last axes are no longer than `shape`, with the same centre. It is not rescaled.
 
-    Its outskirts are cut off, or with `periodic` wrapped around, which changes no result.
+    Its outskirts are cut off, or with `periodic` wrapped around, which changes no result. But light
+    from out of focus reaches every plane, so a PSF may stay twice as deep as an open stack.
 
     Raises:
         ValueError: if the PSF's core does not fit, which points to wrong axes or units.
@@ -31,6 +32,8 @@ def crop_psf(psf: NDArray, shape: Sequence[int], *, periodic: bool = False) -> N
         if periodic:
             fitted = np.zeros((size, *lines.shape[1:]), psf.dtype)
             np.add.at(fitted, (offsets + size // 2) % size, lines)
+        elif axis == -3 and heights[~kept].any():
+            fitted = lines[np.abs(offsets) < size]
         elif heights[~kept].any():
             fitted = lines[np.abs(offsets) <= (size - 1) // 2]  # an uneven cut would shift it
         else:

@@ -27,7 +27,7 @@ from pnpd_torch.restore.methods import (
 )
 from pnpd_torch.restore.psf import typical_psfs
 from pnpd_torch.restore.request import COUNTING, Request
-from pnpd_torch.restore.tiles import Footprint, check_memory, least_memory
+from pnpd_torch.restore.tiles import Footprint, check_memory, excess, least_memory
 from pnpd_torch.solvers.nested import NPD, NPDIT, PNPD
 from pnpd_torch.solvers.problem import check_clipping
 from pnpd_torch.solvers.solver import Solver
@@ -104,7 +104,10 @@ def decide(request: Request, measured: Measurements) -> Choice:
     for name, level in (("black", black), ("white", white)):
         summary += f", clipping {name} at {level:g}" * math.isfinite(level)
     levels = levels[0], min(levels[1], ceiling)
-    warnings = () if measured.mismatch is None else (measured.mismatch.sentence,)
+    mismatch = "" if measured.mismatch is None else measured.mismatch.sentence
+    warnings = tuple(
+        filter(None, [mismatch, excess(measured.shape[1:], footprint, request.memory)])
+    )
     return Choice(
         prior,
         built.noise,
@@ -134,9 +137,13 @@ def _prior(request: Request, measured: Measurements, psf: NDArray) -> tuple[str,
     check_memory(shape, footprint, request.memory, f"the {prior} prior")
     if prior != fitting[0]:
         return prior, footprint, f"one tile of the {fitting[0]} prior would not fit the memory"
-    if "photons" not in left_open or len(left_open) == 1:
-        return prior, footprint, "it follows from the arguments"
-    return prior, footprint, measured.sign_of_photons or "nothing shows that photons were counted"
+    if request.may_count_photons and not request.counts_photons:
+        return (
+            prior,
+            footprint,
+            measured.sign_of_photons or "its ground is bright, or its noise is even",
+        )
+    return prior, footprint, "it follows from the arguments"
 
 
 def _clipping(request: Request, measured: Measurements) -> tuple[tuple[float, float], float, str]:

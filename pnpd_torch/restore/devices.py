@@ -1,6 +1,8 @@
 """The device that tiles are sent to, and the memory that it has."""
 
 import copy
+import math
+import os
 from typing import TypeVar
 
 import torch
@@ -45,6 +47,14 @@ def free_memory(device: torch.device) -> int | None:
         free = torch.mps.recommended_max_memory() - torch.mps.current_allocated_memory()
         return int(_SHARE_OF_THE_FREE * free)
     return None
+
+
+def installed_memory() -> float:
+    """The computer's, where the system tells it."""
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError):
+        return math.inf
 
 
 def on_device(model: Model, device: torch.device) -> Model:

@@ -156,7 +156,11 @@ def _counted(
             patches[:, channel], None if missing is None else missing[:, channel]
         )
 
-    sign = "" if request.counts_photons else sign_of_photons(patches, missing, law)
+    sign = (
+        ""
+        if request.counts_photons
+        else request.instrument or sign_of_photons(patches, missing, law)
+    )
     if not (sign or request.counts_photons):
         return None
     laws, roughness = tuple(map(law, range(patches.shape[1]))), []

@@ -17,6 +17,7 @@ from pnpd_torch.priors.linear_light import check_white, from_light, straightened
 from pnpd_torch.priors.photons import smoothness, unrolled
 from pnpd_torch.priors.photons.calibration import Calibration
 from pnpd_torch.priors.photons.counting import restore_counts
+from pnpd_torch.priors.photons.far_light import CORE, has_far_light
 from pnpd_torch.priors.photons.layer import PhotonLayer
 from pnpd_torch.priors.photons.roots import Counts
 from pnpd_torch.priors.reading import Reading
@@ -109,6 +110,10 @@ def footprint_of(
 ) -> Footprint:
     """For a (C, *spatial) picture. A PSF that is still to be estimated is taken for a usual one."""
     extents = (_USUAL_EXTENT,) * 2 if psf is None else psf.shape[2:]
+    if prior in COUNTING and psf is not None and psf.ndim == 5:
+        if prior == "photons" and has_far_light(torch.from_numpy(psf), request.boundary == "open"):
+            extents = tuple(map(min, extents, CORE))
+        extents = tuple(each // 2 + 1 for each in extents)  # the margins of its sides overlap
     reach = (_USUAL_MARGIN,) * 2 if psf is None else margins(typical_psfs(psf, field))
     size, has_network = _working_memory(request, prior, shape, dtype), prior in ("deep", "photons")
     size += 0 if field is None else 4 * stored_values(field, shape[0])
@@ -219,8 +224,8 @@ class PhotonMethod:
 
     @property
     def steps(self) -> int:
-        each = smoothness.ITERATIONS if self.lams else unrolled.ticks(self.psf.ndim - 2)
-        return each * len(self.calibrations)
+        each = unrolled.count_steps(torch.from_numpy(self.psf), self.request.boundary == "open")
+        return (smoothness.ITERATIONS if self.lams else each) * len(self.calibrations)
 
     def restore(self, tile: Tile, tick: Tick) -> Tensor:
         channels = []

@@ -1,5 +1,6 @@
 """From the arguments of a call to a job. They are checked here, once."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,8 +11,8 @@ from pnpd_torch.masks import either, split_mask
 from pnpd_torch.operators.field import PSFField
 from pnpd_torch.priors.photons.calibration import Detector
 from pnpd_torch.restore import labels
-from pnpd_torch.restore.arrays import check_array, exact_dtype
-from pnpd_torch.restore.devices import find_device, free_memory
+from pnpd_torch.restore.arrays import check_array, exact_dtype, is_lazy
+from pnpd_torch.restore.devices import find_device, free_memory, installed_memory
 from pnpd_torch.restore.job import Job, warn
 from pnpd_torch.restore.layout import find_layout
 from pnpd_torch.restore.memory import parse_memory
@@ -63,7 +64,9 @@ def open_job(
     layout = find_layout(array.shape, psf_shape, channel_axis)
     home = array.device if isinstance(array, Tensor) else torch.device("cpu")
     place = home if device is None else find_device(device)
-    limits = Memory(None if memory is None else parse_memory(memory), free_memory(place))
+    given = None if memory is None else parse_memory(memory)
+    # A cluster's workers are other computers.
+    limits = Memory(given, free_memory(place), math.inf if is_lazy(array) else installed_memory())
     detector = Detector(*(options.pop(name, None) for name in ("gain", "offset", "read_noise")))
     request = Request(**options, detector=detector, memory=limits, device=place)
     request.check_axes(len(layout.spatial), has_psf=psf is not None)

@@ -44,7 +44,7 @@ class Request:
     memory: Memory = field(default_factory=Memory)
     device: torch.device = field(default_factory=lambda: torch.device("cpu"))
     instrument: str = ""
-    """What is known to have made the picture, as in "a microscope's file"; empty if nothing is."""
+    """What shows that an instrument took the picture, such as "it is a FITS file", if anything."""
     floats: bool = False
     """Whether integers are to come back as floats, which neither round nor saturate."""
 
@@ -169,7 +169,7 @@ class Request:
             return ("given",) if isinstance(self.model, Solver) else (self.model.name,)
         if self.prior != "auto":
             return (self.prior,)
-        if self.counts_photons:
+        if self.counts_photons or (self.instrument and self.may_count_photons):
             return ("photons",)
         counting = ("photons",) * self.may_count_photons
         if self.fixed or self.spacing is not None or dimensions == 3:

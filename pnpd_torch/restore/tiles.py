@@ -37,7 +37,7 @@ class Footprint(NamedTuple):
     bytes_per_pixel: int
     """The working memory for each pixel of the solver's frame."""
     extents: tuple[int, ...]
-    """Of the PSF, by which the frame is larger than the tile."""
+    """By about this much the frame is larger than the tile. Mostly they are the PSF's."""
     margins: tuple[int, ...] | None
     """How far a tile's edge spoils its result. None if the picture wraps round, and is one tile."""
     aligned: bool = False
@@ -59,10 +59,12 @@ class Memory(NamedTuple):
     """The user's. Without it, a default holds that gives way where it cannot be kept."""
     free: int | None = None
     """That of a GPU."""
+    installed: float = math.inf
+    """That of the computer."""
 
     @property
     def limit(self) -> float:
-        return min((each for each in self if each is not None), default=math.inf)
+        return min((each for each in self[:2] if each is not None), default=math.inf)
 
 
 def whole(shape: Sequence[int]) -> Window:
@@ -91,7 +93,7 @@ def check_memory(shape: Sequence[int], footprint: Footprint, memory: Memory, wha
     """Refuse a limit below the smallest tile. `what` is to run on it."""
     if memory.limit == math.inf or (least := least_memory(shape, footprint)) <= memory.limit:
         return
-    cause = f"one tile of {what} with a psf of {footprint.extents}; "
+    cause = f"one tile of {what} with this psf; "
     if footprint.margins is None:
         cause = "boundary='periodic', which cannot work in tiles; use boundary='open', or "
     if memory.limit != memory.given:
@@ -104,16 +106,39 @@ def check_memory(shape: Sequence[int], footprint: Footprint, memory: Memory, wha
     )
 
 
+def budget(shape: Sequence[int], footprint: Footprint, memory: Memory) -> float:
+    """The most that a tile may take. The default grows until a tile keeps half of each side.
+
+    It passes a volume's default only if no tile at all would fit.
+    """
+    if footprint.margins is None:
+        return least_memory(shape, footprint)
+    if memory.given is not None:
+        return memory.limit
+    roomy = math.prod(a.frame(a.count(2 * a.margin)) for a in _axes(shape, footprint))
+    grown = max(
+        min(footprint.bytes_per_pixel * roomy, VOLUME_MEMORY), least_memory(shape, footprint)
+    )
+    return min(max(DEFAULT_MEMORY if len(shape) == 2 else VOLUME_MEMORY, grown), memory.limit)
+
+
+def excess(shape: Sequence[int], footprint: Footprint, memory: Memory) -> str:
+    """A warning if a tile will take more than any default; or an error if none can fit."""
+    if memory.limit < math.inf or (least := least_memory(shape, footprint)) <= VOLUME_MEMORY:
+        return ""
+    cause = f"one tile needs about {least / 2**30:.1f} GiB of memory with this psf"
+    remedy = "crop the psf or the image" + ", or use boundary='open'" * (footprint.margins is None)
+    if least > memory.installed:
+        raise ValueError(f"{cause}, and the computer has {memory.installed / 2**30:.1f}; {remedy}")
+    return f"{cause}; for less, {remedy}"
+
+
 def cut(region: Window, shape: Sequence[int], footprint: Footprint, memory: Memory) -> Grid:
     """The cores of the tiles that restore a region with the least work, among those that fit."""
     if footprint.margins is None:
         return [[part] for part in region]
-    budget = memory.given or (DEFAULT_MEMORY if len(shape) == 2 else VOLUME_MEMORY)
-    if memory.given is None:
-        roomy = math.prod(a.frame(a.count(2 * a.margin)) for a in _axes(shape, footprint))
-        budget = max(budget, footprint.bytes_per_pixel * roomy)
     window, grid = footprint._replace(aligned=False).window(region, shape), []
-    seams = _seams(sizes(window), footprint, min(budget, memory.limit))
+    seams = _seams(sizes(window), footprint, budget(shape, footprint, memory))
     for part, outer, places in zip(region, window, seams, strict=True):
         inside = [at for place in places if part.start < (at := outer.start + place) < part.stop]
         grid.append([slice(*ends) for ends in itertools.pairwise([part.start, *inside, part.stop])])
@@ -121,14 +146,14 @@ def cut(region: Window, shape: Sequence[int], footprint: Footprint, memory: Memo
 
 
 @lru_cache(maxsize=64)  # the pictures of a stack mostly share their tiles
-def _seams(shape: tuple[int, ...], footprint: Footprint, budget: float) -> list[list[int]]:
+def _seams(shape: tuple[int, ...], footprint: Footprint, room: float) -> list[list[int]]:
     axes = _axes(shape, footprint)
-    if footprint.bytes_per_pixel * math.prod(axis.frame(1) for axis in axes) <= budget:
+    if footprint.bytes_per_pixel * math.prod(axis.frame(1) for axis in axes) <= room:
         return [[] for _ in axes]
     options = [axis.options() for axis in axes]
     frames = reduce(np.multiply.outer, [np.array(list(each), float) for each in options])
     counts = reduce(np.multiply.outer, [np.array(list(each.values())) for each in options])
-    fits = frames <= max(budget / footprint.bytes_per_pixel, frames.min())
+    fits = frames <= max(room / footprint.bytes_per_pixel, frames.min())
     best = np.unravel_index(np.where(fits, frames * counts, np.inf).argmin(), fits.shape)
     return [a.seams(list(each.values())[n]) for a, each, n in zip(axes, options, best, strict=True)]
 
@@ -167,6 +192,7 @@ class _Axis(NamedTuple):
     def frame(self, count: int) -> int:
         return open_frame([self.width(count)], [self.extent])[0]
 
+    @lru_cache(maxsize=64)  # noqa: B019 (an axis is three numbers)
     def options(self) -> dict[int, int]:
         """The fewest tiles for each size of frame."""
         return {self.frame(count): count for count in range(self.count(self.margin), 0, -1)}
@@ -178,5 +204,4 @@ class _Axis(NamedTuple):
 
 
 def _axes(shape: Sequence[int], footprint: Footprint) -> list[_Axis]:
-    margins = [each + _PERIOD // 2 * footprint.aligned for each in footprint.margins or shape]
-    return list(map(_Axis, shape, footprint.extents, margins))
+    return list(map(_Axis, shape, footprint.extents, footprint.margins or shape))

@@ -6,10 +6,20 @@ import dask.array as da
 import numpy as np
 import pytest
 import torch
+from scipy import signal
 from skimage import data
 
-from benchmarks.counts import GAIN, OFFSET, READ_NOISE, Exposure, flux_errors, photons, star_field
-from pnpd_torch import airy_psf, deblur, gaussian_psf, load_model, pretrained, save_model
+from benchmarks.counts import (
+    GAIN,
+    OFFSET,
+    READ_NOISE,
+    Exposure,
+    flux_errors,
+    photons,
+    record,
+    star_field,
+)
+from pnpd_torch import airy_psf, deblur, gaussian_psf, load_model, prepare, pretrained, save_model
 from pnpd_torch.priors import blocks
 from pnpd_torch.priors.photons import network, roots, unrolled
 from training.photons.scenes import specimen
@@ -76,7 +86,41 @@ def test_auto_follows_the_noise_and_a_named_prior_overrides_it():
     assert "tv prior" in line(frame, psf, prior="tv")
 
 
-def test_faint_stars_on_a_subtracted_sky_get_no_moats():
+def test_auto_takes_measurements_for_measurements_and_a_page_for_a_page():
+    rng, psf = np.random.default_rng(0), PSFS[2]
+
+    def prior(light, psf):
+        return prepare(record(light, rng), psf).choices[0].prior
+
+    def blurred(scene, psf):
+        return signal.fftconvolve(scene, psf, "valid").clip(0)
+
+    cells = np.zeros((84, 84))  # so small that their noise cannot be measured
+    cells[20:32, 25:40] = cells[50:60, 45:70] = 20000
+    cells *= rng.uniform(0, 2, cells.shape)
+    assert prior(50 + blurred(cells, psf), psf) == "photons"
+    stars = (rng.random((120, 120)) < 1e-3) * 3e4
+    assert prior(3000 + blurred(stars, psf), psf) == "photons"
+    chart = np.where(np.kron(rng.random((8, 8)) < 0.2, np.ones((20, 20))), 100, 2000)
+    assert prior(blurred(chart, psf), psf) == "deep"
+    wide = gaussian_psf((4, 4, 4), size=31).numpy()
+    assert prior(blurred((rng.random((62, 78, 78)) < 1e-3) * 1e5, wide), wide) == "photons"
+
+
+def test_a_series_gets_one_method_and_one_noise_law():
+    da, rng = pytest.importorskip("dask.array"), np.random.default_rng(0)
+    light = signal.fftconvolve(SCENES[2], PSFS[2], "valid").clip(0)[:64, :64]
+    film = np.stack([record(peak * light, rng) for peak in (3000, 1000, 300, 0)])
+    assert len({each.noise for each in prepare(film, PSFS[2]).choices}) == 4
+    job = prepare(film, PSFS[2], series=True)
+    ((noise,),) = {each.noise for each in job.choices}
+    assert [each.prior for each in job.choices] == ["photons"] * 4
+    assert noise.gain == pytest.approx(GAIN, rel=0.2)
+    lazy = deblur(da.from_array(film, (3, 40, 40)), PSFS[2], series=True)
+    np.testing.assert_array_equal(lazy.compute(), job.run().image)
+
+
+def test_faint_stars_on_a_subtracted_sky_get_no_dark_rings():
     rng, stars = np.random.default_rng(2), np.zeros((90, 90))
     stars[20::25, 20::25] = 1
     frame = Exposure.of(stars, PSFS[2], 1e7, rng).frame / 1e7
@@ -104,7 +148,7 @@ def test_data_that_the_psf_cannot_explain_loses_its_weight():
     observed = torch.poisson(light, torch.Generator().manual_seed(0))
     observed[..., ::2, :16] += 300
     term = roots.RootBlur(roots.Counts(observed, torch.tensor(PSFS[3])[None, None], torch.ones(1)))
-    fitted = term.warmed_up(5)
+    fitted = term.warmed_up(term.start, 5)
     plain, wary = (each.compare(fitted)[1].abs() for each in (term, term.wary(fitted)))
     assert wary[..., :16].sum() < 0.1 * plain[..., :16].sum()
     torch.testing.assert_close(wary[..., 48:], plain[..., 48:])

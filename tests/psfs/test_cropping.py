@@ -6,9 +6,9 @@ from pnpd_torch import disk_psf, gaussian_psf
 from pnpd_torch.psfs.cropping import crop_psf
 
 
-def test_the_middle_of_a_deep_psf_is_kept_evenly():
+def test_a_deep_psf_keeps_all_that_leads_from_one_plane_to_another():
     psf = gaussian_psf((5, 1, 1)).numpy()[None]
-    np.testing.assert_array_equal(crop_psf(psf, (4, 9, 30)), psf[:, 19:22])
+    np.testing.assert_array_equal(crop_psf(psf, (4, 9, 30)), psf[:, 17:24])
     assert crop_psf(psf, (41, 9, 9)) is psf
 
 

@@ -39,6 +39,8 @@ class Counts(NamedTuple):
     missing: Tensor | None = None
     clipped: Tensor | None = None
     """1 where the count is only a lower bound, −1 where it is an upper one, and else 0."""
+    haze: Tensor | None = None
+    """Light that is known, and adds to the blurred scene in each count."""
 
 
 def _frame(counts: Counts) -> tuple[int, ...]:
@@ -58,7 +60,7 @@ class RootBlur(Blur):
     """The unknown is s = √u, whose noise is ½. There Richardson and Lucy's step has length 1."""
 
     def __init__(self, counts: Counts, *inputs: Tensor) -> None:
-        observed, psf, floor, _, missing, self._clipped = counts
+        observed, psf, floor, _, missing, self._clipped, self._haze = counts
         self._observed = observed if missing is None else frame.fill(observed, missing)
         whole = _frame(counts)
         filters = choose_filters(observed, psf, inputs)
@@ -83,6 +85,7 @@ class RootBlur(Blur):
     def compare(self, roots: Tensor) -> tuple[Tensor, Tensor]:
         """The expected counts, and by how much the observed ones exceed them; on the window."""
         expected = self.filters.blur(roots.square())[:, :, *self.window].maximum(self._least)
+        expected = expected if self._haze is None else expected + self._haze
         return expected, self._heeded(self._observed - expected)
 
     def _heeded(self, excess: Tensor) -> Tensor:
@@ -109,11 +112,13 @@ class RootBlur(Blur):
     def _root(self, expected: Tensor) -> Tensor:
         return expected.sqrt()
 
-    def warmed_up(self, count: int, tick: Tick = None) -> Tensor:
-        """The start after some plain steps with inertia, which are shorter where it is faint."""
-        heights, faint = (self.start - self.floor).square_(), copy.copy(self)
-        faint.seen = self.seen * (1 + _FAINT**2 / heights.clamp(min=1e-4))
-        roots = ahead = self.start.clone()
+    def warmed_up(
+        self, start: Tensor, count: int, tick: Tick = None, faint_at: float = _FAINT
+    ) -> Tensor:
+        """These roots after some plain steps with inertia, which are shorter where it is faint."""
+        heights, faint = (start - self.floor).square_(), copy.copy(self)
+        faint.seen = self.seen * (1 + faint_at**2 / heights.clamp(min=1e-4))
+        roots = ahead = start.clone()
         ones = torch.ones_like(self.floor.flatten())
         for n in range(count):
             previous, roots = roots, faint.multiplied(ahead, *self.compare(ahead))
@@ -172,6 +177,7 @@ class InPlaceRootBlur(RootBlur):
     def compare(self, roots: Tensor) -> tuple[Tensor, Tensor]:
         blurred = self.filters.blur(torch.square(roots, out=self._squares))
         expected = blurred[:, :, *self.window].clamp_(min=self._least)
+        expected = expected if self._haze is None else expected.add_(self._haze)
         return expected, self._heeded(torch.sub(self._observed, expected, out=self._excess))
 
     def _framed(self, numerator: Tensor, denominator: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from pnpd_torch.priors.features import PSF_FEATURES, psf_features, psf_power
 from pnpd_torch.priors.perceptron import Perceptron
+from pnpd_torch.priors.photons.far_light import BINNED_STEPS, Near, has_far_light, without_far_light
 from pnpd_torch.priors.photons.network import CUES, Guidance, Network, Views
 from pnpd_torch.priors.photons.roots import Counts, InPlaceRootBlur, root_blur
 from pnpd_torch.solvers.driver import Tick
@@ -16,10 +17,14 @@ from pnpd_torch.solvers.driver import Tick
 # By the number of axes. A volume has more to regain, along its depth, than a few steps can, so it
 # starts from many plain ones, which cost a tenth as much.
 STEPS, _WARM_UP = {2: 8, 3: 4}, 28
+_WARM_UP_AFTER_BINNING = 10
 
 
-def ticks(dimensions: int) -> int:
-    return STEPS[dimensions] + _WARM_UP * (dimensions == 3)
+def count_steps(psf: Tensor, is_open: bool) -> int:
+    """All of them, the warm start's too."""
+    if has_far_light(psf, is_open):
+        return BINNED_STEPS + _WARM_UP_AFTER_BINNING + STEPS[3]
+    return STEPS[psf.ndim - 2] + _WARM_UP * (psf.ndim == 5)
 
 
 def conditions(psf: Tensor) -> Tensor:
@@ -58,6 +63,12 @@ class PhotonPrior(nn.Module):
 
     def forward(self, counts: Counts, tick: Tick = None) -> Tensor:
         """The light, in the units and of the shape of the counts."""
+        if not has_far_light(counts.psf, counts.is_open):
+            return self._light(counts, None, tick)
+        near = without_far_light(counts, tick)
+        return near.whole(self._light(near.counts, near, tick))
+
+    def _light(self, counts: Counts, near: Near | None, tick: Tick) -> Tensor:
         nu, gamma, guidance = self._choices(counts.psf, counts.floor.sqrt())
         data = whole = root_blur(counts, nu, *self.denoising.parameters())
         window = (slice(None), slice(None), *data.window)
@@ -67,7 +78,10 @@ class PhotonPrior(nn.Module):
 
         roots = previous = data.start
         if counts.psf.ndim == 5:
-            roots = previous = data.warmed_up(_WARM_UP, tick)
+            start, count = (
+                (roots, _WARM_UP) if near is None else (near.start(data), _WARM_UP_AFTER_BINNING)
+            )
+            roots = previous = data.warmed_up(start, count, tick)
             data = data.wary(roots)
         features = self.denoising.first_features(planes(roots))
         for n in range(self.iterations):

@@ -1,0 +1,109 @@
+"""Taking the light from far out of focus off a volume, as under a widefield PSF.
+
+That light needs many steps to find its plane, and holds no fine detail. So it is found on planes
+that are binned 2 × 2, and is then a known haze. What is left is a volume under the PSF's core,
+which needs a small frame, and is like those that the network was trained on.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from pnpd_torch.batches import spread
+from pnpd_torch.operators.convolution import convolve, pad_psf
+from pnpd_torch.priors.photons.roots import Counts, RootBlur, root_blur
+from pnpd_torch.solvers.driver import Tick
+from pnpd_torch.tracking import is_readable
+
+_BIN = (1, 2, 2)
+BINNED_STEPS = 40
+# A PSF is split from this width on. Its core is as large as those in training.
+_WIDE, CORE = 48, (21, 37, 37)
+# With more of its light there, the binned steps only gather noise.
+_MOST_IN_CORE = 0.6
+
+
+def has_far_light(psf: Tensor, is_open: bool) -> bool:
+    """Whether a volume's (B, 1, *spatial) PSF has its peak in the core, but not its light.
+
+    A traced program cannot ask that, and takes every PSF whole.
+    """
+    if not (is_open and psf.ndim == 5 and is_readable(psf)) or min(psf.shape[3:]) < _WIDE:
+        return False
+    core = _core(psf)
+    return bool((core.amax() > 0.9 * psf.amax()) & (core.sum() < _MOST_IN_CORE * psf.sum()))
+
+
+def _binned_psf(psf: Tensor) -> Tensor:
+    """From a bin of the scene to a bin of the data. Their two boxes make a tent on each axis."""
+    for axis in (3, 4):
+        lines = psf.movedim(axis, -1)
+        size = lines.shape[-1]
+        reach = (size // 2 + 1) // 2
+        before = 2 * reach + 1 - size // 2
+        lines = functional.pad(lines, [before, 4 * reach + 3 - size - before])
+        psf = (lines[..., 1::2] + (lines[..., :-1:2] + lines[..., 2::2]) / 2).movedim(-1, axis)
+    return psf
+
+
+def _enlarged(
+    coarse: Tensor, window: Sequence[slice], onto: Sequence[slice], shape: Sequence[int]
+) -> Tensor:
+    """From one frame to another with this shape, so that their windows meet. Frames wrap round."""
+    for axis, step in enumerate(_BIN):
+        pixels = torch.arange(shape[axis], device=coarse.device) - onto[axis].start
+        places = (pixels.to(coarse) + 0.5) / step - 0.5 + window[axis].start
+        below, size = places.floor(), coarse.shape[axis + 2]
+        first, second = (coarse.index_select(axis + 2, (below.long() + n) % size) for n in (0, 1))
+        coarse = first.lerp(second, (places - below).view(-1, *[1] * (2 - axis)))
+    return coarse
+
+
+def _core(psf: Tensor) -> Tensor:
+    """The middle, faded out so that the rest has no sharp edge either."""
+    for axis, (most, size) in enumerate(zip(CORE, psf.shape[2:], strict=True), start=2):
+        if size > most:
+            offsets = torch.arange(most, device=psf.device) - most // 2
+            fade = (2 * (1 - offsets.abs() / (most // 2 + 1))).clamp(max=1).to(psf)
+            psf = psf.narrow(axis, size // 2 - most // 2, most) * fade.view(-1, *[1] * (4 - axis))
+    return psf
+
+
+class Near(NamedTuple):
+    """The same counts, with only the core of their PSF, and the rest of their light as a haze."""
+
+    counts: Counts
+    share: Tensor
+    """Of the PSF's light in its core, and so of the scene's that the core is to find."""
+    roots: Tensor
+    """A first estimate, on a binned frame with this `window`."""
+    window: Sequence[slice]
+
+    def start(self, data: RootBlur) -> Tensor:
+        return _enlarged(self.roots, self.window, data.window, data.start.shape[2:])
+
+    def whole(self, light: Tensor) -> Tensor:
+        floor = spread(self.counts.floor, light)
+        return torch.addcdiv(floor, light - floor, self.share)
+
+
+def without_far_light(counts: Counts, tick: Tick) -> Near:
+    observed, psf, floor = counts[:3]
+
+    def means(values: Tensor) -> Tensor:
+        return functional.avg_pool3d(values.to(observed), _BIN, ceil_mode=True)
+
+    missing = None if counts.missing is None else means(counts.missing) > 0
+    clipped = None if counts.clipped is None else means(counts.clipped).sign()
+    coarse = root_blur(Counts(means(observed), _binned_psf(psf), floor, True, missing, clipped))
+    least, core = spread(floor, observed), _core(psf)
+    # So wide a PSF leaves everything faint, and averages the noise away.
+    light = coarse.warmed_up(coarse.start, BINNED_STEPS, tick, faint_at=0).square() - least
+    far = convolve(light, _binned_psf(psf - pad_psf(core, psf.shape[2:]))).relu()
+    haze = _enlarged(far, coarse.window, [slice(0, None)] * 3, observed.shape[2:])
+    share = core.sum(dim=(2, 3, 4), keepdim=True)
+    near = counts._replace(psf=core / share, haze=haze)
+    return Near(near, share, torch.addcmul(least, light, share).sqrt(), coarse.window)
