@@ -8,6 +8,7 @@ from pathlib import Path
 NAMES = (
     "iteration",
     "peers",
+    "operators",
     "one_call",
     "inner_iterations",
     "training_step",

@@ -6,6 +6,7 @@ those two is done inside the function, as it is inside a call of our solvers.
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.fft
@@ -46,8 +47,8 @@ def split_bregman(iterations: int, lam: float, penalty: float) -> Restore:
     return restore
 
 
-def deepinv_pdcp(iterations: int, lam: float, step: float) -> Restore:
-    """Chambolle–Pock with the exact prox of the data term, started at b, without its cost."""
+def pdcp_model(iterations: int, lam: float, step: float, start: Callable[..., Any]) -> Any:
+    """deepinv's Chambolle–Pock with the prox of the data term, without its cost."""
     import deepinv
 
     tv = deepinv.optim.TVPrior()
@@ -61,9 +62,19 @@ def deepinv_pdcp(iterations: int, lam: float, step: float) -> Restore:
         stepsize_dual=0.99 / (8 * step),
         max_iter=iterations,
         g_first=True,
-        custom_init=lambda y, _: {"est": (y, y, y.new_zeros(*y.shape, 2))},
+        custom_init=start,
     )
     model.has_cost = model.fixed_point.iterator.has_cost = False
+    return model
+
+
+def deepinv_pdcp(iterations: int, lam: float, step: float) -> Restore:
+    """Started at b. The prox of a periodic blur is exact."""
+    import deepinv
+
+    model = pdcp_model(
+        iterations, lam, step, lambda y, _: {"est": (y, y, y.new_zeros(*y.shape, 2))}
+    )
 
     @torch.no_grad()
     def restore(observed: Tensor, psf: Tensor) -> Tensor:

@@ -10,7 +10,17 @@ from pnpd_torch import NPDIT, blur, motion_psf
 
 
 @pytest.mark.parametrize(
-    "name", ["iteration", "peers", "training_step", "implicit", "robustness", "photons", "blind"]
+    "name",
+    [
+        "iteration",
+        "peers",
+        "operators",
+        "training_step",
+        "implicit",
+        "robustness",
+        "photons",
+        "blind",
+    ],
 )
 def test_a_benchmark_makes_its_table(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

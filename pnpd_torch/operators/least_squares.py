@@ -42,15 +42,18 @@ class LeastSquares(ModelTerm):
         if model.has_inverse and not model.is_exact:
             self.step_size = StepSize(model, start, model.weigh)
 
+    def misfit(self, image: Tensor) -> Tensor:
+        return self.model.forward(image) - self.observed
+
     def gradient(self, image: Tensor) -> Tensor:
         """That of the plain model."""
-        return self.model.adjoint(self.model.forward(image) - self.observed)
+        return self.model.adjoint(self.misfit(image))
 
     def descend(self, image: Tensor, alpha: Scalar, preconditioner: Preconditioner) -> Tensor:
         return self.model.descend(image, self.observed, alpha, preconditioner)
 
     def value(self, image: Tensor, preconditioner: Preconditioner) -> Tensor:
-        residual = self.model.forward(image) - self.observed
+        residual = self.misfit(image)
         return inner_products(residual, self.model.weigh(residual, preconditioner)) / 2
 
 

@@ -16,6 +16,8 @@ from pnpd_torch.operators.psfs import stack_psfs
 from pnpd_torch.tracking import is_readable
 from pnpd_torch.validation import check_tensor
 
+_ROUNDING = 1e-5  # above that of a PSF's spectrum in float32
+
 
 class MultiView(ImagingOperator):
     """Several blurred views of one scene. A solver takes it in place of a PSF.
@@ -123,6 +125,15 @@ class ViewsModel(ForwardModel):
     def _gathered(self, views: Tensor) -> Tensor:
         """The spectrum of Aᵀr."""
         return (self._spectra(views) * self.transfer.conj()).sum(dim=2)
+
+    def merged(self, views: Tensor) -> Tensor:
+        """The spectrum of Aᵀr/√(AᵀA), in which white noise stays white.
+
+        Where no PSF passes anything, it is that of the views' mean.
+        """
+        transfer = self.transfer + _ROUNDING * self._light
+        modulus = squared_modulus(transfer).sum(dim=2).sqrt().clamp(min=_ROUNDING**2)
+        return (self._spectra(views) * transfer.conj()).sum(dim=2) / modulus
 
     def gains(self) -> Tensor | None:
         return self._gains

@@ -9,7 +9,7 @@ import numpy as np
 from pnpd_torch.files.picture import Picture
 from pnpd_torch.files.psfs.reading import Psf
 from pnpd_torch.pictures import gaps
-from pnpd_torch.restore.views import merge_views, refuse_options
+from pnpd_torch.restore.views import merge_views
 
 
 def _form(picture: Picture, psf: Psf) -> str:
@@ -24,7 +24,6 @@ def merged(
     (first, psf), forms = views[0], [_form(*view) for view in views]
     if len(set(forms)) > 1:
         raise ValueError(f"the views differ in form ({'; '.join(forms)}); put them on one grid")
-    refuse_options(options)
     spatial = [first.axes.index(name) for name in psf.spatial_axes]
     order = [axis for axis in range(first.pixels.ndim) if axis not in spatial] + spatial
     masks = None
@@ -41,11 +40,9 @@ def merged(
         [own.channels[None] for _, own in views],
         0,
         None if first.channel_axis is None else 1 + order.index(first.channel_axis),
-        missing=masks,
-        **{
-            key: options[key]
-            for key in options.keys() & {"noise", "boundary", "clipping", "memory"}
-        },
+        masks,
+        None,
+        options,
     )
     pixels = found.image.transpose(np.argsort(order).tolist())
     if first.passing:

@@ -22,7 +22,8 @@ from pnpd_torch.solvers.nested import PNPD
 _NU, _LAM, _ITERATIONS = 0.03, 0.5, 12
 # A root of a spectrum has endless outskirts. They are cut where they hold this share of its energy,
 # or at this multiple of the views' own PSFs.
-_TAIL, _MOST_GROWTH = 1e-4, 1.5
+_TAIL, _MOST_GROWTH = 1e-6, 1.5
+_FAINT = 1e-3  # below this |H|², the noise is left as it is where `psf` differs from H
 
 
 def _cropped(psf: Tensor, axis: int, most: int) -> Tensor:
@@ -36,14 +37,19 @@ def _cropped(psf: Tensor, axis: int, most: int) -> Tensor:
 class Merger:
     """For `psfs` (1, 1|C, V, *extents), each of sum 1, and each view's `noise` (V,).
 
+    H has negative lobes, which a prior for `photons` cannot take. For those they are cut off, and
+    the picture is filtered to match, which colours its noise a little.
+
     Attributes:
         psf: that of the merged picture, (1, 1|C, *extents), of sum 1 and no larger than `shape`.
         noise: the standard deviation of its noise.
     """
 
-    def __init__(self, psfs: Tensor, noise: Tensor, shape: Sequence[int]) -> None:
+    def __init__(
+        self, psfs: Tensor, noise: Tensor, shape: Sequence[int], photons: bool = False
+    ) -> None:
         self._views, gains = MultiView(psfs, noise / noise.min()), noise.min() / noise
-        self._strength = float(gains.square().sum())
+        self._strength, self._photons = float(gains.square().sum()), photons
         self.noise = float(noise.min()) / self._strength**0.5
         grid = [1 if n == 1 else fast_size(2 * n) for n in psfs.shape[3:]]
         power = sum(
@@ -54,6 +60,7 @@ class Merger:
         psf = to_image(power.sqrt(), grid)
         for axis, (extent, size) in enumerate(zip(psfs.shape[3:], shape, strict=True), start=2):
             psf = _cropped(psf, axis, min(int(_MOST_GROWTH * (extent // 2)), (size - 1) // 2))
+        psf = psf.clamp(min=0) if photons else psf
         self.psf = psf / psf.sum(tuple(range(2, psf.ndim)), keepdim=True)
 
     @torch.no_grad()
@@ -83,8 +90,10 @@ class Merger:
         assert isinstance(model, ViewsModel)
         # As for one PSF, P⁻¹ on the plain gradient is the bolder and the cheaper step.
         scene = driver._replace(parts=driver.parts._replace(data=InMetric(term))).run().current
-        psf = wrapped(self.psf.to(views), model.frame)
-        explained = to_spectrum(scene) * transfer_function(psf, model.frame)
-        modulus = (self._strength * model.power).sqrt()
-        rest = to_spectrum(term.gradient(scene)) / modulus.clamp(min=1e-4 * self._strength)
-        return self.noise * to_image(explained - rest, model.frame)[:, :, *model.window]
+        own = transfer_function(wrapped(self.psf.to(views), model.frame), model.frame).real
+        rest = model.merged(term.misfit(scene)) / self._strength**0.5
+        if self._photons:
+            exact = (model.power / self._strength).sqrt()
+            rest = rest * (own * exact + _FAINT) / (exact.square() + _FAINT)
+        merged = own * to_spectrum(scene) - rest
+        return self.noise * to_image(merged, model.frame)[:, :, *model.window]

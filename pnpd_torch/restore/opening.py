@@ -21,7 +21,7 @@ from pnpd_torch.restore.psf import fit_psf, prepare_field, prepare_psf
 from pnpd_torch.restore.request import Request
 from pnpd_torch.restore.source import Source, check_mask
 from pnpd_torch.restore.tiles import Memory
-from pnpd_torch.restore.views import check_view_axis, merge_views, refuse_options
+from pnpd_torch.restore.views import check_view_axis, merge_views
 from pnpd_torch.restore.work import Work
 from pnpd_torch.solvers.solver import Solver
 
@@ -46,10 +46,8 @@ def open_job(
     array = check_array("image", image)
     if view_axis is not None:
         axis = check_view_axis(labels.axis_number(like, view_axis, "view_axis"), array.shape)
-        refuse_options(options)
-        given = {key: options[key] for key in options.keys() & {"noise", "boundary", "clipping"}}
         array, psf, channel_axis, missing, noise = merge_views(
-            array, psf, axis, channel_axis, missing=missing, hidden=hidden, memory=memory, **given
+            array, psf, axis, channel_axis, missing, hidden, options | {"memory": memory}
         )
         # With a fixed λ, the views' noise only weighs them.
         has_lam = options.get("lam") is not None or isinstance(options.get("model"), Solver)

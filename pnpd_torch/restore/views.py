@@ -4,7 +4,7 @@ import itertools
 import math
 import numbers
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,14 +15,19 @@ from torch import Tensor
 from pnpd_torch.masks import either
 from pnpd_torch.operators.psfs import stack_psfs
 from pnpd_torch.priors.clipping import piles
+from pnpd_torch.priors.photons.calibration import Detector
+from pnpd_torch.priors.photons.layer import PhotonLayer
+from pnpd_torch.priors.photons.noise_law import NoiseLaw
 from pnpd_torch.priors.shipped import shipped
 from pnpd_torch.priors.views import Merger
 from pnpd_torch.restore import arrays
 from pnpd_torch.restore.arrays import Array
+from pnpd_torch.restore.counting import sign_of_photons
 from pnpd_torch.restore.job import warn
 from pnpd_torch.restore.layout import Layout, find_layout
 from pnpd_torch.restore.memory import parse_memory
 from pnpd_torch.restore.psf import fit_psf, prepare_psf
+from pnpd_torch.restore.request import COUNTING
 from pnpd_torch.restore.samples import sample_windows
 from pnpd_torch.restore.source import Source, check_mask, observed_part, stacked
 from pnpd_torch.restore.tiles import Grid, Window, sizes, within
@@ -53,7 +58,7 @@ def check_view_axis(axis: object, shape: Sequence[int]) -> int:
     return int(axis) % len(shape)
 
 
-def refuse_options(options: Mapping[str, Any]) -> None:
+def _refuse(options: Mapping[str, Any]) -> None:
     """Those of `deblur` that would not hold for the merged picture."""
     for name in ("gain", "offset", "read_noise", "linear"):
         if options.get(name) is not None and options[name] is not False:
@@ -98,8 +103,10 @@ def _mask(missing: object, image: Array, view_axis: int, layout: Layout) -> Arra
     return check_mask(missing, image, Layout(axis, stack, layout.channels, spatial))
 
 
-def _measure(views: Sequence[Source], psfs: Tensor, layout: Layout) -> tuple[list[float], float]:
-    """Each view's noise, and the level at which they saturate; from samples of the stack."""
+def _measure(
+    views: Sequence[Source], psfs: Tensor, layout: Layout
+) -> tuple[list[float], float, tuple[Tensor, Tensor | None]]:
+    """Each view's noise, the level at which they saturate, and the last one's samples."""
     grid = sample_windows((*layout.stack, *layout.spatial), psfs.shape[3:])
     noise, means, whites = [], [], []
     for view, psf in zip(views, psfs.unbind(2), strict=True):
@@ -114,7 +121,21 @@ def _measure(views: Sequence[Source], psfs: Tensor, layout: Layout) -> tuple[lis
             f"the views differ in brightness (means {', '.join(f'{m:.3g}' for m in offsets)}), "
             "and the merging takes them as equal; scale them to one exposure"
         )
-    return noise, max((each for each in whites if each < math.inf), default=math.inf)
+    white = max((each for each in whites if each < math.inf), default=math.inf)
+    return noise, white, (patches, missing)
+
+
+def _is_for_photons(options: Mapping[str, Any], patches: Tensor, missing: Tensor | None) -> bool:
+    """Whether the merged picture will go to a prior for them, as far as a view can tell."""
+    prior, model = options.get("prior", "auto"), options.get("model")
+    if prior != "auto" or model is not None:
+        return prior in COUNTING or isinstance(model, PhotonLayer)
+
+    def law(channel: int) -> NoiseLaw:
+        gaps = None if missing is None else missing[:, channel]
+        return Detector(None, None, None).measure(patches[:, channel].float(), gaps)
+
+    return options.get("noise") is None and bool(sign_of_photons(patches, missing, cache(law)))
 
 
 def _cores(shape: Sequence[int], margins: Sequence[int], most: float) -> list[list[slice]]:
@@ -193,15 +214,13 @@ def merge_views(
     psf: object,
     view_axis: int,
     channel_axis: int | None,
-    *,
-    missing: object = None,
-    hidden: NDArray | None = None,
-    noise: object = None,
-    boundary: str = "open",
-    clipping: object = "auto",
-    memory: float | str | None = None,
+    missing: object,
+    hidden: NDArray | None,
+    options: Mapping[str, Any],
 ) -> Merged:
-    """The arguments are those of `deblur`. `hidden` is the mask that the image came with."""
+    """`hidden` is the mask that the image came with, and the rest are arguments of `deblur`."""
+    _refuse(options)
+    boundary, clipping = options.get("boundary", "open"), options.get("clipping", "auto")
     count = image.shape[view_axis]
     is_open = check_choice("boundary", boundary, ("open", "periodic")) == "open"
     if isinstance(channel_axis, numbers.Integral) and -image.ndim <= channel_axis < image.ndim:
@@ -218,15 +237,19 @@ def merge_views(
     source = Source(pixels, gaps, isinstance(missing, str))
 
     views = [source[*[slice(None)] * (len(layout.stack) + 1), n] for n in range(count)]
-    given, (measured, white) = _given_noise(noise, count), _measure(views, psfs, layout)
-    merger = Merger(psfs, torch.tensor(given or measured, dtype=torch.float64), layout.spatial)
+    given, (measured, white, sample) = (
+        _given_noise(options.get("noise"), count),
+        _measure(views, psfs, layout),
+    )
+    noise = torch.tensor(given or measured, dtype=torch.float64)
+    merger = Merger(psfs, noise, layout.spatial, _is_for_photons(options, *sample))
     if isinstance(clipping, str):
         clipping = None if white == math.inf else white
     levels = None if clipping is None else check_clipping(clipping)
 
     margins = [max(pair) for pair in zip(psfs.shape[3:], merger.psf.shape[2:], strict=True)]
     values = layout.channels * (_VALUES_FOR_A_VIEW * count + _OTHER_VALUES)
-    limit = _MEMORY if memory is None else parse_memory(memory)
+    limit = parse_memory(options.get("memory") or _MEMORY)
     most = limit / (values * arrays.exact_dtype(image).itemsize)
     grid = _cores(layout.spatial, margins, most if is_open else math.inf)
     merge = partial(merger, boundary=boundary, clipping=levels)

@@ -27,11 +27,12 @@ def views_of(shape, psfs, noise):
 TRUTH, VIEWS = views_of((48, 56), STREAKS, [0.01, 0.015, 0.02])
 
 
-def test_the_merged_picture_has_its_psf_and_white_noise_of_the_stated_level():
+@pytest.mark.parametrize("psfs", [STREAKS, gaussian_psf(2.5, 31).expand(3, -1, -1)])
+def test_the_merged_picture_has_its_psf_and_white_noise_of_the_stated_level(psfs):
     scene, noise = torch.from_numpy(boxes((64, 64)))[None, None], torch.tensor([1, 2, 3]) * 1e-2
     grain = noise[:, None, None] * torch.randn(3, 64, 64, generator=torch.manual_seed(0))
-    merger = Merger(STREAKS[None, None], noise.double(), (64, 64))
-    rest = merger(MultiView(STREAKS)(scene) + grain, "periodic") - convolve(scene, merger.psf)
+    merger = Merger(psfs.double()[None, None], noise.double(), (64, 64))
+    rest = merger(MultiView(psfs)(scene) + grain, "periodic") - convolve(scene, merger.psf)
     assert float(rest.std()) == pytest.approx(merger.noise, rel=0.05)
     assert abs((rest * rest.roll(1, -1)).mean()) < 0.06 * rest.var()
 
@@ -44,6 +45,13 @@ def test_the_merged_picture_has_its_psf_and_white_noise_of_the_stated_level():
 def test_views_together_beat_the_mean_of_their_restorations(psfs, truth, views):
     apart = np.mean([deblur(*pair, prior="tv") for pair in zip(views, psfs, strict=True)], axis=0)
     assert psnr(deblur(views, psfs, prior="tv", view_axis=0), truth) > psnr(apart, truth) + 1
+
+
+def test_views_of_photons_get_a_psf_without_negative_light():
+    _, light = views_of((96, 96), STREAKS, [0.0] * 3)
+    counts = np.random.default_rng(0).poisson(100 * light**3).astype(np.uint16)
+    assert merge_views(counts, STREAKS, 0, None, None, None, {}).psf.min() == 0
+    assert merge_views(VIEWS, STREAKS, 0, None, None, None, {}).psf.min() < 0
 
 
 def test_a_noisy_view_counts_for_less_whether_its_noise_is_given_or_found():
@@ -71,7 +79,8 @@ def test_the_axes_the_kind_and_the_dtype_are_the_users():
 def test_tiles_of_the_merging_leave_no_seam():
     truth, views = views_of((40, 200), STREAKS, [0.01] * 3)
     whole, tiled = (
-        merge_views(views, STREAKS, 0, None, memory=memory).image for memory in (None, "3MiB")
+        merge_views(views, STREAKS, 0, None, None, None, {"memory": memory}).image
+        for memory in (None, "3MiB")
     )
     assert 0 < np.abs(tiled - whole).max() < 0.01
     assert whole.shape == truth.shape
