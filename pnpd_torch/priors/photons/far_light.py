@@ -86,8 +86,14 @@ class Near(NamedTuple):
         return _enlarged(self.roots, self.window, data.window, data.start.shape[2:])
 
     def whole(self, light: Tensor) -> Tensor:
+        """The scene, from that share of it.
+
+        Where it is empty, the network leaves up to a deviation of the noise above the floor. That
+        is not multiplied, or it would fill the stack with a false glow.
+        """
         floor = spread(self.counts.floor, light)
-        return torch.addcdiv(floor, light - floor, self.share)
+        heights = light - floor
+        return light + (1 / self.share - 1) * heights**3 / (heights**2 + floor)
 
 
 def without_far_light(counts: Counts, tick: Tick) -> Near:
