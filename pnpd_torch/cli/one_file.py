@@ -142,7 +142,9 @@ def _job(task: _Task, settings: Settings, progress: object) -> "PictureJob":
 
         picture = replace(picture, pixels=dask.array.asarray(picture.pixels))
     missing = missing if isinstance(missing, str | None) else gaps.marked(picture, missing)
-    options = settings.options | ({} if task.noise is None else {"noise": task.noise})
+    options: dict[str, Any] = settings.options | (
+        {} if task.noise is None else {"noise": task.noise}
+    )
     return prepare_picture(picture, task.psf, missing=missing, progress=progress, **options)
 
 

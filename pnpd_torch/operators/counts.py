@@ -114,7 +114,8 @@ def _largest(batch: Tensor) -> Tensor:
 def _stars(like: Tensor) -> Tensor:
     """A point in the middle, on a faint ground in case A does not see that pixel."""
     stars = 1e-6 / like.shape[2:].numel() * probe(like)
-    stars[:, :, *(size // 2 for size in like.shape[2:])] = 1
+    middle = tuple(slice(n // 2, n // 2 + 1) for n in like.shape[2:])
+    stars[:, :, *middle] = 1
     return stars
 
 

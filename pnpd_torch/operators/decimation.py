@@ -42,7 +42,8 @@ class DecimatedBlur(ImagingOperator):
             raise ValueError(
                 f"image has shape {tuple(image.shape)}; crop it to multiples of {self.factors}"
             )
-        return blurred[..., *(slice(None, None, factor) for factor in self.factors)]
+        whole = (slice(None),) * (blurred.ndim - len(sizes))
+        return blurred[whole + tuple(slice(None, None, factor) for factor in self.factors)]
 
     def added_axes(self, observed: Tensor) -> int:
         factors = (1,) * observed.ndim + self.factors

@@ -46,6 +46,7 @@ class StepSize:
 
     def _longest(self, preconditioner: Preconditioner) -> Tensor:
         """1/L."""
+        factor: Scalar
         if preconditioner.higher:
             shift, factor, rest = preconditioner.constant, 1.0, preconditioner[1:]
         else:

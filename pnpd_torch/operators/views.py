@@ -40,7 +40,8 @@ class MultiView(ImagingOperator):
         if isinstance(psfs, list | tuple):
             stacked = stack_psfs(psfs)
             psfs = stacked[:, 0] if stacked.shape[1] == 1 else stacked.movedim(0, 1)[None]
-        if not 3 <= check_tensor("psfs", psfs).ndim <= 6:
+        psfs = check_tensor("psfs", psfs)
+        if not 3 <= psfs.ndim <= 6:
             raise ValueError(
                 f"psfs has shape {tuple(psfs.shape)}; give one for each view, as (V, h, w) or "
                 "(V, d, h, w), or with (1|B, 1|C) before that"

@@ -40,7 +40,7 @@ def open_job(
     **options: Any,
 ) -> Job:
     """The arguments are those of `deblur`, and the further fields of a `Request`."""
-    like = image if labels.is_labelled(image) else None
+    like: Any = image if labels.is_labelled(image) else None
     missing, channel_axis = labels.plain(missing, like), labels.axis_number(like, channel_axis)
     image, hidden = split_mask(labels.plain(image))
     array = check_array("image", image)

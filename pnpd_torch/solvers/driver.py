@@ -19,7 +19,7 @@ from pnpd_torch.iteration.step import Parts, step
 from pnpd_torch.operators.data_term import DataTerm
 from pnpd_torch.operators.preconditioner import Preconditioner
 from pnpd_torch.solvers.algorithm import Algorithm
-from pnpd_torch.solvers.buffers import checkpoint_options
+from pnpd_torch.solvers.buffers import Rewound, checkpoint_options
 from pnpd_torch.solvers.problem import Problem
 from pnpd_torch.solvers.symmetry import FEWEST_ITERATIONS, is_far_worse, is_in_doubt
 from pnpd_torch.solvers.watching import Snapshot, State
@@ -112,7 +112,7 @@ class Driver(NamedTuple):
         if not doubted.any():
             return last
         warn = warn or not fallback.is_automatic
-        with torch.set_grad_enabled(torch.is_grad_enabled() and not warn):
+        with torch.set_grad_enabled(torch.is_grad_enabled() and not warn), Rewound(self.modules()):
             other = fallback.driver()
             end = other._replace(plan=other.plan[:n]).run(None, checkpoint)
         spoilt = doubted & is_far_worse(last, end, self.plan[n - 1], other.parts.data)

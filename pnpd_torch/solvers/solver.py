@@ -30,7 +30,7 @@ from pnpd_torch.solvers.options import CallOptions, check_regularizers
 from pnpd_torch.solvers.parameters import Form, Parameters
 from pnpd_torch.solvers.parts import Use, choose_parts
 from pnpd_torch.solvers.problem import Operator, observe
-from pnpd_torch.solvers.symmetry import is_constrained
+from pnpd_torch.solvers.symmetry import may_constrain
 from pnpd_torch.solvers.values import Relative, Spec
 from pnpd_torch.solvers.watching import State
 from pnpd_torch.tracking import is_readable
@@ -266,7 +266,7 @@ class Solver(nn.Module):
     ) -> Fallback | None:
         if not is_readable(data.start.new_empty(0)) or not is_readable(data.start):
             return None
-        is_examined = is_constrained(self._regularizers(self.iterations)[-1])
+        is_examined = may_constrain(self._regularizers(self.iterations)[-1])
         # A schedule that is being trained must not change its method from one batch to the next.
         is_automatic = not any(each.requires_grad for each in self.parameters())
         return Fallback(partial(symmetric_form, data), again if is_examined else None, is_automatic)

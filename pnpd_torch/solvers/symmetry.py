@@ -13,16 +13,22 @@ from pnpd_torch.batches import inner_products
 from pnpd_torch.iteration.state import Iterate, Settings
 from pnpd_torch.operators.data_term import DataTerm
 from pnpd_torch.regularizers.base import Regularizer
+from pnpd_torch.regularizers.denoiser import Denoiser
+from pnpd_torch.tracking import needs_gradient
 
 # In runs with bounds on lensless, dark and ordinary pictures, those that converged had an excess
 # of at most 1.3. All with an excess above 1.5 had a gain above 0.09.
 _MOST_GAIN, _MOST_EXCESS = 0.08, 1.5
+_MOST_FOR_A_DENOISER = 3.0  # whose objective is the data term alone
 _SETTLED = 1e-3  # the last step over the first
 FEWEST_ITERATIONS = 10
 """A shorter run has no time to drift, and says nothing of a limit."""
 
 
-def is_constrained(regularizer: Regularizer) -> bool:
+def may_constrain(regularizer: Regularizer) -> bool:
+    """A denoiser may, as with a last ReLU. While it trains, it learns to suit the usual step."""
+    if isinstance(regularizer, Denoiser):
+        return not needs_gradient(*regularizer.parameters())
     return type(regularizer).finish is not Regularizer.finish
 
 
@@ -56,4 +62,5 @@ def is_far_worse(last: Iterate, other: Iterate, settings: Settings, symmetric: D
         return value.where(iterate.change.isfinite(), torch.nan)
 
     least = objective(other)
-    return least.isfinite() & ~(objective(last) <= _MOST_EXCESS * least)
+    most = _MOST_FOR_A_DENOISER if isinstance(settings.regularizer, Denoiser) else _MOST_EXCESS
+    return least.isfinite() & ~(objective(last) <= most * least)

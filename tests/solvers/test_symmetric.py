@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 
-from pnpd_torch import PNPD, TV, Bounds, DivergenceError, History, blur
+from pnpd_torch import PNPD, TV, Bounds, Denoiser, DivergenceError, History, blur
 from tests.solvers import dense
 from tests.solvers.problems import assert_same, blocks, error, problem, random_psf, uniform
 
@@ -44,6 +44,11 @@ def test_a_run_that_the_bounds_spoil_is_replaced(nu):
     assert error(expected, SHARP) < error(OBSERVED, SHARP) / 4
     assert torch.equal(bounded(nu)(OBSERVED, PSF), expected)
     assert_same(bounded(nu).run(OBSERVED, PSF).image, expected, atol=1e-4)
+
+
+def test_a_denoiser_may_hide_a_constraint():
+    solver = PNPD(40, nu=0.03, boundary="open", regularizer=Denoiser(torch.nn.ReLU()))
+    assert torch.equal(solver(OBSERVED, PSF), solver(OBSERVED, PSF, symmetric=True))
 
 
 def test_a_run_that_converges_keeps_its_result_beside_one_that_does_not():
