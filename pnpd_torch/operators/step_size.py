@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,7 +11,7 @@ from pnpd_torch.batches import Scalar
 from pnpd_torch.operators.model import ForwardModel, shift_and_factor
 from pnpd_torch.operators.preconditioner import Preconditioner
 from pnpd_torch.operators.spectrum import lanczos, remembered, white
-from pnpd_torch.tracking import is_readable
+from pnpd_torch.tracking import is_readable, is_tracing
 
 _RATIO = 4  # of neighbouring values of ν at which L is estimated
 _MARGIN = 1.05  # on L's excess over the paper's bound, since Lanczos approaches it from below
@@ -52,7 +53,7 @@ class StepSize:
         else:
             (shift, factor), rest = shift_and_factor(preconditioner), (1.0, ())
         nu = self._like.new_ones(len(self._like)) * shift
-        if not is_readable(nu) and isinstance(shift, Tensor):
+        if isinstance(shift, Tensor) and (is_tracing() or nu.is_meta):
             return 1 / self._estimate(preconditioner)
 
         def at(node: int) -> Tensor:
@@ -60,12 +61,17 @@ class StepSize:
                 self._nodes[node] = 1 / self._estimate(Preconditioner(_RATIO**node, *rest))
             return self._nodes[node]
 
-        values = nu.tolist() if isinstance(shift, Tensor) else [shift]
-        below = [math.floor(math.log(v, _RATIO)) if 0 < v < math.inf else 0 for v in values]
-        longest = torch.zeros_like(nu)
-        for node in sorted(set(below)):
-            mixed = at(node).lerp(at(node + 1), (nu / float(_RATIO**node) - 1) / (_RATIO - 1))
-            longest = mixed.where(nu.new_tensor(below) == node, longest)
+        # The values only pick the nodes, so they may be read under `torch.func` too.
+        values = (
+            np.ravel(torch.func.debug_unwrap(nu).tolist()) if isinstance(shift, Tensor) else [shift]
+        )
+        below = {math.floor(math.log(v, _RATIO)) if 0 < v < math.inf else 0 for v in values}
+        longest = None
+        for node in sorted(below):
+            share = (nu / float(_RATIO**node) - 1) / (_RATIO - 1)
+            mixed = at(node).lerp(at(node + 1), share)
+            longest = mixed if longest is None else mixed.where(share >= 0, longest)
+        assert longest is not None
         return factor * longest
 
     def _estimate(self, preconditioner: Preconditioner) -> Tensor:

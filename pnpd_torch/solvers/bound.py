@@ -32,6 +32,11 @@ class BoundSolver(nn.Module):
         self.solver = solver
         if isinstance(psf, PSFField):
             self._of_a_field, self._positions, psf = True, psf.positions, psf.psfs
+        if isinstance(psf, ImagingOperator) and any(t.requires_grad for t in psf.tensors() or ()):
+            raise ValueError(
+                f"the layer would not train the tensors of this {type(psf).__name__}; give a "
+                "module that holds them and returns the operator, or detach them"
+            )
         if isinstance(psf, nn.Parameter | nn.Module | ImagingOperator):
             self.psf = psf
             return

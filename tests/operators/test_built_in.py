@@ -5,7 +5,16 @@ import numpy as np
 import pytest
 import torch
 
-from pnpd_torch import NPD, NPDIT, PNPD, DecimatedBlur, MultiView, Poisson, gaussian_psf
+from pnpd_torch import (
+    NPD,
+    NPDIT,
+    PNPD,
+    BoundSolver,
+    DecimatedBlur,
+    MultiView,
+    Poisson,
+    gaussian_psf,
+)
 from pnpd_torch.operators.filters import Filters
 from pnpd_torch.operators.preconditioner import Preconditioner
 from tests.solvers import dense
@@ -118,6 +127,7 @@ def test_one_view_and_a_factor_of_one_are_the_blur_itself():
         (lambda: DecimatedBlur(PSFS[0], (2, 2, 2)), "factor has 3 values"),
         (lambda: DecimatedBlur(PSFS[0])(uniform(5, 6)), r"multiples of \(2, 2\)"),
         (lambda: PNPD(1)(uniform(5), DecimatedBlur(PSFS[0])), r"must be \(H, W\)"),
+        (lambda: BoundSolver(PNPD(1), MultiView(torch.nn.Parameter(PSFS))), "would not train"),
         (lambda: MultiView(PSFS[0]), r"one for each view, as \(V, h, w\)"),
         (lambda: MultiView(PSFS, [1, 2, 3]), "one level for each of the 2 views"),
         (lambda: MultiView(PSFS, [1, 0]), "noise must be finite and above 0"),

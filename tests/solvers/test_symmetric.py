@@ -83,3 +83,5 @@ def test_gradcheck_through_the_estimated_step():
 
     point = [each.requires_grad_() for each in (*problem((4, 5)), torch.tensor([0.03]).double())]
     assert torch.autograd.gradcheck(restore, point, fast_mode=True)
+    (expected,) = torch.autograd.grad(restore(*point).sum(), point[2])
+    assert_same(torch.func.grad(lambda nu: restore(*point[:2], nu).sum())(point[2]), expected, 1e-9)
