@@ -22,6 +22,8 @@ _SPACING, _LEAST_MARK, _LEAST_LETTERS = 8, 30, 3
 _EXACT = 0.3
 # How far a straight edge strays from its line, in pixels.
 _STRAIGHT = 0.5
+# Letters and arrows fill more of the box around them.
+_SPARSE = 0.08
 _WIDEST_COLUMN, _SOLID = 3, 5
 _EIGHT = np.ones((3, 3), bool)
 _INNER = (slice(MARGIN, -MARGIN),) * 2
@@ -40,6 +42,7 @@ class _Areas:
         self.is_rim = self.tally(~outline.judged) >= LONG / 2
         self.is_clear = self.steps >= np.maximum(_CONTRASTED * self.judged, _FEWEST_STEPS)
         self.is_white = not (planes.padded[plane] > value).any()
+        self.is_black = not (planes.padded[plane] < value).any()
         self._outside = mask | np.isnan(planes.padded[plane])
 
     def tally(self, chosen: NDArray) -> NDArray:
@@ -61,9 +64,9 @@ class _Areas:
         """Those of the `chosen` areas that are long, thin lines from a side of the plane."""
         chosen = chosen & (self.judged >= 2 * LONG) & (self.tally(~self.outline.judged) > 0)
         for label in np.flatnonzero(chosen):
-            own = self.owner == label
-            widths = np.ptp(self.outline.row[own]), np.ptp(self.outline.column[own])
-            chosen[label] = min(widths) < _WIDEST_COLUMN
+            own = (self.owner == label) & self.outline.step
+            places = np.stack([self.outline.row[own], self.outline.column[own]])
+            chosen[label] = np.diff(np.percentile(places, (5, 95), axis=1), axis=0).min() < _WIDEST_COLUMN
         return chosen
 
     def wedges(self, chosen: NDArray) -> NDArray:
@@ -101,7 +104,7 @@ def find_areas(
     if is_rim.any():  # then the other corners need less proof
         is_rim |= areas.wedges(~is_rim & (areas.soft >= steps / 2))
     tells &= ~outline.returns
-    is_merged = areas.is_rim & ~is_rim & (areas.tally(outline.hard & tells) >= LONG / 2)
+    is_merged = areas.is_rim & ~is_rim & noisy & (areas.tally(outline.hard & tells) >= LONG / 2)
     is_drawn &= ~is_rim
     is_column = areas.columns(is_drawn)
     is_drawn &= ~is_column
@@ -122,7 +125,7 @@ def find_areas(
         kept |= _beside_long_steps(is_merged[areas.labels], outline, own, own & tells)
     if is_drawn.any():
         small = _keep_drawn(areas, is_drawn, core if areas.is_white else None, kept)
-        if not (values < value).any():
+        if areas.is_black:
             filled |= small
     return kept[_INNER], (filled & ~kept)[_INNER]
 
@@ -155,6 +158,11 @@ def _beside_long_steps(area: NDArray, outline: Outline, own: NDArray, tells: NDA
     return area & sudden[*nearest]
 
 
+def _is_contour(group: NDArray) -> bool:
+    """Without noise, each pixel of a straight, blurred edge begins a line of one value."""
+    return bool(min(group.shape) == 1 or group.mean() < _SPARSE)
+
+
 def _keep_drawn(areas: _Areas, chosen: NDArray, core: NDArray | None, kept: NDArray) -> NDArray:
     """Set the `chosen` areas in `kept`, and return those that are too small to be meant.
 
@@ -174,6 +182,8 @@ def _keep_drawn(areas: _Areas, chosen: NDArray, core: NDArray | None, kept: NDAr
         size, (short, long) = group.sum(), sorted(group.shape)
         is_text = len(np.unique(labels[part][group])) >= _LEAST_LETTERS and long >= 2 * _SPACING
         is_bar = group.all() and long >= 3 * _SPACING and short >= 2
+        if size >= _LEAST_MARK and not (areas.is_white or areas.is_black) and _is_contour(group):
+            continue
         if core is not None and not (is_text or is_bar):
             # A lamp so bright as to end in a sudden step has clipped the core of its PSF.
             if size >= _LEAST_MARK and not scipy.ndimage.binary_erosion(group, core).any():

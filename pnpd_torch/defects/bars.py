@@ -59,10 +59,31 @@ def _thickness(lines: NDArray, noise: Noise, blurred: bool) -> int:
         return 0
     start, lines = int(known[0]), lines[known[0] :]
     value = float(quantile(lines[0], 0.5))
+    if not quantile(np.abs(lines[0] - value), _SHARES[-1]) <= noise.least_step(value):
+        return 0
+    thickness = _before_step(lines, value, noise, blurred) or _before_noise(lines, value)
+    return thickness and start + thickness
+
+
+def _before_noise(lines: NDArray, value: float) -> int:
+    """How many lines have exactly the value, if the picture's noise then sets in at once.
+
+    That shows a bar even beside a picture of its own brightness.
+    """
+    if (np.abs(lines[0] - value) > 0).any():
+        return 0
+    end = int((np.abs(lines - value) > 0).any(axis=1).argmax())
+    distances = np.nan_to_num(np.abs(lines[end : end + _NEAR] - value))
+    if len(distances) < _BLOCK or (distances > 0).mean(axis=1).min() < _VARYING:
+        return 0
+    means, varies = distances.mean(axis=1), (np.diff(distances[0]) != 0).mean() > _VARYING
+    return end if varies and means[0] > means[:_BLOCK].max() / 2 else 0
+
+
+def _before_step(lines: NDArray, value: float, noise: Noise, blurred: bool) -> int:
+    """How many lines lie near the value, if a sudden step follows them."""
     least = float(noise.least_step(value))
     low = max(4 * float(noise.usual(value)), 8 * noise.quantum)
-    if not quantile(np.abs(lines[0] - value), _SHARES[-1]) <= least:
-        return 0
     for share in _SHARES:
         distances = quantile(np.abs(lines[:16] - value), share)
         while distances.max() <= least and len(distances) < len(lines):
@@ -87,10 +108,10 @@ def _thickness(lines: NDArray, noise: Noise, blurred: bool) -> int:
             varies = np.mean(np.diff(beyond[2]) != 0) > _VARYING * (1 if blurred else 2)
             # A noisy "bar" may be an empty sky, and what follows it the frame.
             if blurred and (is_flat or (varies and end <= _BLOCK)):
-                return start + int(end) + lines_on
+                return int(end) + lines_on
             # In a sharp picture, only a bar without noise beside a line with it is no scene.
             if is_flat and varies and not lines_on:
-                return start + int(end)
+                return int(end)
     return 0
 
 

@@ -17,7 +17,7 @@ from pnpd_torch.defects.planes import Planes, corners
 from pnpd_torch.defects.sharpness import Shoulders
 
 # The share of a line's steps that lie beside plain letters, if it consists of those.
-_EXPLAINED = 0.95
+_EXPLAINED = 0.75
 
 
 @dataclass(frozen=True)

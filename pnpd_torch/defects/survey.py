@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from pnpd_torch.defects.marks import Channel, Marks, take_marks
+from pnpd_torch.defects.marks import Channel, take_marks
 from pnpd_torch.defects.noise import Noise, kinks, measure_noise
 from pnpd_torch.defects.planes import Planes
 from pnpd_torch.defects.sharpness import (
@@ -110,7 +110,9 @@ def _measure(planes: Planes, psf: NDArray | None, is_volume: bool) -> Channel | 
             noise = measure_noise(planes)
             if noise is None or marks.kept.mean() > 1 - _LEAST_PICTURE:
                 return None
-            steepness, grounds = _steepness_without(marks, planes, noise, steepness, psf is None)
+            steepness, grounds = edge_steepness(planes, noise), marks.grounds
+            if marks.drawn > _MOST_MARKS or (psf is None and marks.drawn and not any(steepness)):
+                steepness = (1.0,) * 4
     blurred = _blurred(steepness, psf)
     # A streak leaves both axes sharp if it is slanted, but then not both diagonals.
     if psf is None and not any(blurred[:2]) and blurred[2] == blurred[3]:
@@ -129,21 +131,6 @@ def _measure(planes: Planes, psf: NDArray | None, is_volume: bool) -> Channel | 
         smooth=min(steepness[:2]) < _SMOOTH,
         grounds=grounds if any(blurred) else (),
     )
-
-
-def _steepness_without(
-    marks: Marks, planes: Planes, noise: Noise, before: tuple[float, ...], is_blind: bool
-) -> tuple[tuple[float, ...], tuple[float, ...]]:
-    """That of the edges which the marks have left, and the marks' grounds if they are such."""
-    steepness = edge_steepness(planes, noise)
-    if marks.drawn > _MOST_MARKS or (is_blind and marks.drawn and not any(steepness)):
-        return (1.0,) * 4, ()
-    # What is left of a page is still partly paper, so the steps that went were its own.
-    rest = planes.values[:, ::4, ::4].reshape(len(planes.values), -1)
-    rest = rest[np.fmin.reduce(rest, axis=1) < np.fmax.reduce(rest, axis=1)]
-    if np.isin(rest, marks.grounds).sum() > _MOST_MARKS * np.isfinite(rest).sum():
-        return before, ()
-    return steepness, marks.grounds
 
 
 def _blurred(steepness: tuple[float, ...], psf: NDArray | None) -> tuple[bool, ...]:
