@@ -18,8 +18,6 @@ _AGREEMENT, _CONTRASTED = 0.8, 0.25
 _FEWEST_STEPS = 4
 # Letters lie within so many pixels of one another. Fewer pixels together are a sensor's defect.
 _SPACING, _LEAST_MARK, _LEAST_LETTERS = 8, 30, 3
-# The share of a wedge that JPEG leaves exactly as it was.
-_EXACT = 0.3
 # How far a straight edge strays from its line, in pixels.
 _STRAIGHT = 0.5
 # Letters and arrows fill more of the box around them.
@@ -130,21 +128,6 @@ def find_areas(
     return kept[_INNER], (filled & ~kept)[_INNER]
 
 
-def find_rippled_wedges(planes: Planes, plane: int, value: float, noise: Noise) -> NDArray | None:
-    """A mask of the wedges that JPEG has left near this `value`."""
-    near = np.abs(planes.padded[plane] - value) <= 1.5 * noise.least_step(value)
-    areas = _Areas(planes, plane, near, value, noise)
-    sudden = (areas.soft >= _AGREEMENT * areas.steps) & (areas.soft >= LONG)
-    chosen = areas.wedges(sudden & (areas.steps >= _AGREEMENT * areas.judged))
-    for label in np.flatnonzero(chosen):
-        # It is flatter than a part of the scene, which has the picture's noise.
-        own = planes.padded[plane][areas.labels == label]
-        chosen[label] = np.mean(own == value) >= _EXACT
-    if not chosen.any():
-        return None
-    return scipy.ndimage.maximum_filter(chosen[areas.labels], 3)[_INNER]
-
-
 def _beside_long_steps(area: NDArray, outline: Outline, own: NDArray, tells: NDArray) -> NDArray:
     """Where a mark has merged with a clipped part, what is nearest to its long, sudden steps."""
     sudden, other = np.zeros_like(area), np.zeros_like(area)
@@ -181,6 +164,7 @@ def _keep_drawn(areas: _Areas, chosen: NDArray, core: NDArray | None, kept: NDAr
         group = groups[part] == n
         size, (short, long) = group.sum(), sorted(group.shape)
         is_text = len(np.unique(labels[part][group])) >= _LEAST_LETTERS and long >= 2 * _SPACING
+        is_text &= long >= 1.5 * short
         is_bar = group.all() and long >= 3 * _SPACING and short >= 2
         if size >= _LEAST_MARK and not (areas.is_white or areas.is_black) and _is_contour(group):
             continue

@@ -45,7 +45,7 @@ def _is_margin(beyond: NDArray, value: float) -> bool:
     """Whether a bar's value is the ground of the lines beyond it, as paper or an empty sky is."""
     near, spread = beyond[:_NEAR], beyond[:: len(beyond) // _NEAR + 1]
     # The bars of the two other sides do not count.
-    between = (near != value).any(axis=0)
+    between = (near != value).any(axis=0) | ((spread != value).mean(axis=0) > _GROUND)
     if between.sum() < _SHORTEST or np.mean(near[:, between] == value) > _GROUND:
         return True
     return max(np.mean(np.diff(x[:, between]) != 0) for x in (near, spread)) < _VARYING

@@ -36,6 +36,7 @@ class Brinks:
         self._planes, self._noise, self._own = planes, noise, own[chosen]
         self._hard, self._level, self._rippled = hard[chosen], level[chosen], rippled[chosen]
         self._plane, row, column = planes.locate(kinks[chosen])
+        self._places = np.stack([row, column], axis=1)
         self._cell = row // _CELL * planes.steps[0] + column // _CELL
 
     def _crosses_cells(self, chosen: NDArray) -> bool:
@@ -60,8 +61,8 @@ class Brinks:
                 ):
                     yield int(plane), value
 
-    def corner_values(self) -> Iterator[tuple[int, float]]:
-        """Planes, with the values of their flat corners near which a long row of brinks lies."""
+    def corner_values(self) -> Iterator[tuple[int, float, NDArray]]:
+        """Planes, the value of a flat corner, and the places of many brinks near that value."""
         enough = _ACROSS * _CELLS_CROSSED
         for plane in np.flatnonzero(np.bincount(self._plane[self._rippled]) >= enough):
             values, here = self._planes.values[plane], self._rippled & (self._plane == plane)
@@ -71,6 +72,7 @@ class Brinks:
                 near = self._noise.least_step(value)
                 if np.mean(corner == value) < 0.3 or (np.abs(seen - value) < near).any():
                     continue
-                if self._crosses_cells(here & (np.abs(self._own - value) < near)):
+                own = here & (np.abs(self._own - value) < 1.5 * near)
+                if self._crosses_cells(own):
                     seen = np.append(seen, value)
-                    yield int(plane), value
+                    yield int(plane), value, self._places[own]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pnpd_torch.defects.areas import find_areas, find_rippled_wedges
+from pnpd_torch.defects.areas import find_areas
 from pnpd_torch.defects.bars import has_flat_side, inside_bars
 from pnpd_torch.defects.brinks import Brinks
 from pnpd_torch.defects.columns import find_columns
@@ -15,6 +15,7 @@ from pnpd_torch.defects.lettering import find_lettering
 from pnpd_torch.defects.noise import Noise
 from pnpd_torch.defects.planes import Planes, corners
 from pnpd_torch.defects.sharpness import Shoulders
+from pnpd_torch.defects.wedges import find_wedges
 
 # The share of a line's steps that lie beside plain letters, if it consists of those.
 _EXPLAINED = 0.75
@@ -78,11 +79,11 @@ def take_marks(
             filled[n] |= found[1]
             drawn += 0 if corners(found[0]).any() else int(found[0].sum())
             values[n][found[0] | found[1]] = np.nan
-    for n, value in brinks.corner_values() if any(blurred[:2]) else ():
-        wedges = find_rippled_wedges(planes, n, value, noise)
-        if wedges is not None:
-            kept[n] |= wedges
-            values[n][wedges] = np.nan
+    for n, value, places in brinks.corner_values() if any(blurred[:2]) else ():
+        # The edges of exact wedges have been followed to the pixel already.
+        wedges = find_wedges(values[n], places[~kept[n][*places.T]], value, noise)
+        kept[n] |= wedges
+        values[n][wedges] = np.nan
     for box, text, steps in texts:
         # Plain letters have been found to the pixel already.
         beside = kept[box] | np.roll(kept[box], -1, 1)

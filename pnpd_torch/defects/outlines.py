@@ -39,7 +39,7 @@ class Outline(NamedTuple):
 
 
 def trace(planes: Planes, plane: int, mask: NDArray, value: float, noise: Noise) -> Outline:
-    """The outline of a padded plane's `mask`, whose pixels have about this `value`."""
+    """The outline of a padded plane's `mask`, whose pixels have this `value`."""
     flat, parts = mask.ravel(), []
     for axis, step in enumerate(planes.steps[:2]):
         changes = np.flatnonzero(flat[step:] != flat[:-step])
@@ -56,9 +56,7 @@ def trace(planes: Planes, plane: int, mask: NDArray, value: float, noise: Noise)
     first, second, third, fourth = distances[:4]
     level = np.nan_to_num(profiles[1], nan=value)
     least, slack = noise.least_step(level), 2 * noise.usual(level)
-    # Within an area that is not exactly flat, a slope may have begun already.
-    begun = np.where(flat[inner - steps], planes.padded[plane].ravel()[inner - steps] - value, 0)
-    clear = np.maximum(0.75 * least, 5 * np.abs(begun))
+    clear = 0.75 * least
     hard = (first > clear) & (np.abs(second - first) < _SETTLED * first + slack)
     further = np.fmax(np.abs(third - second), np.abs(fourth - second) / 2)
     soft = hard | ((second > clear) & (further < _SETTLED_LATER * second + slack))

@@ -98,7 +98,3 @@ def paint(picture, cover, value):
 def jpeg(picture, quality=90):
     Image.fromarray(picture).save(stored := io.BytesIO(), "JPEG", quality=quality)
     return np.asarray(Image.open(stored))
-
-
-def within(found, marked, distance):
-    return not (found & ~ndimage.maximum_filter(marked, 2 * distance + 1)).any()

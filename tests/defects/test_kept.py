@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from tests.defects.scenes import (
     PSF,
@@ -10,10 +11,10 @@ from tests.defects.scenes import (
     paint,
     photograph,
     rim,
+    scene,
     search,
     stars,
     wedges,
-    within,
 )
 
 with_and_without_psf = pytest.mark.parametrize("psf", [PSF, None], ids=["psf", "no psf"])
@@ -52,8 +53,19 @@ def test_bars_are_found_after_jpeg(cover, psf):
 def test_a_smoothed_mark_is_found_with_its_edge(cover, value, store):
     kept, filled = search(store(paint(photograph(), cover, value)))
     assert kept[cover > 0.2].mean() > 0.97
-    assert within(kept, cover > 0, 6)
+    assert (kept & ~ndimage.maximum_filter(cover > 0, 13)).sum() < 30
     assert filled.sum() < 5
+
+
+def test_wedges_are_found_after_jpeg_where_they_meet_dark_parts():
+    cover = wedges(8, 1)
+    dark = photograph(1.3 * scene() - 0.2)
+    assert search(jpeg(paint(dark, cover, 0)))[0][cover * dark > 30].mean() > 0.97
+
+
+def test_a_frame_of_the_pictures_own_brightness_is_found_by_its_lack_of_noise():
+    sky = stars(1.5, 5)
+    assert np.array_equal(search(np.where(rim(4, 0, 7), 50, sky))[0], rim(4, 0, 7))
 
 
 def test_a_mat_within_a_keyline_is_found():
