@@ -55,7 +55,11 @@ def _marks(shape: tuple[int, ...], rng: np.random.Generator) -> Iterator[tuple]:
     yield "frame", np.minimum(depth, np.minimum(column, column[:, ::-1])) < 5, 255, False
     yield "letterbox, JPEG", depth < rng.integers(12, 40), 16, True
     angle = rng.uniform(2, 10)
-    for name, order, jpeg in ("", 0, False), (", smoothed", 1, False), (", smoothed, JPEG", 1, True):
+    for name, order, jpeg in (
+        ("", 0, False),
+        (", smoothed", 1, False),
+        (", smoothed, JPEG", 1, True),
+    ):
         turned = ndimage.rotate(np.ones(shape), angle, (1, 0), False, None, order, "grid-constant")
         yield "wedges" + name, (1 - turned).round(6), 0, jpeg
         canvas, size = Image.new("L" if order else "1", shape[::-1]), int(rng.integers(12, 28))

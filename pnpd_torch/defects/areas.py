@@ -64,7 +64,9 @@ class _Areas:
         for label in np.flatnonzero(chosen):
             own = (self.owner == label) & self.outline.step
             places = np.stack([self.outline.row[own], self.outline.column[own]])
-            chosen[label] = np.diff(np.percentile(places, (5, 95), axis=1), axis=0).min() < _WIDEST_COLUMN
+            chosen[label] = (
+                np.diff(np.percentile(places, (5, 95), axis=1), axis=0).min() < _WIDEST_COLUMN
+            )
         return chosen
 
     def wedges(self, chosen: NDArray) -> NDArray:

@@ -17,7 +17,10 @@ from pnpd_torch.defects.spikes import crowded, find_spikes
 from pnpd_torch.defects.survey import Survey
 
 REACH = 64
-"""How far, within a plane, the pixels lie that decide on one. A flat area is followed further."""
+"""How far, within a plane, the pixels lie that decide on one.
+
+Flat areas, columns and lines of text are followed further, to the tile's ends.
+"""
 
 _PIXELS_AT_ONCE = 2**20
 
