@@ -17,6 +17,7 @@ NAMES = (
     "quality",
     "blind",
     "mismatch",
+    "defects",
     "robustness",
     "large",
     "photons",
