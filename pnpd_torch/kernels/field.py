@@ -196,7 +196,8 @@ def _padded(lists: Sequence[Sequence[tuple[int, ...]]], filler: tuple[int, ...])
 def _runs(pixels: NDArray) -> list[tuple[int, ...]]:
     """Each stretch of neighbouring pixels in a window, as (its place, its pixel, its length)."""
     starts = np.flatnonzero(np.diff(pixels, prepend=-2) != 1)
-    return list(zip(starts, pixels[starts], np.diff(starts, append=len(pixels)), strict=True))
+    lengths = np.diff(starts, append=len(pixels))
+    return [tuple(run) for run in np.column_stack([starts, pixels[starts], lengths]).tolist()]
 
 
 class FieldKernel:

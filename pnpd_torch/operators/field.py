@@ -169,6 +169,16 @@ class PlacedField:
         """With a change of the values, or of the first two axes."""
         return replace(self, psfs=change(self.psfs))
 
+    def map_psfs(self, change: Callable[[Tensor], Tensor]) -> "PlacedField":
+        """With a change of each PSF. It gets them all as a batch, (count, 1, *extents)."""
+        changed = change(self.psfs.reshape(-1, 1, *self.shape[2:]))
+        return self.map(lambda psfs: changed.reshape(*psfs.shape[: self.ndim], *changed.shape[2:]))
+
+    def binned(self, factors: Sequence[int]) -> "PlacedField":
+        """The same PSFs, with their nodes on a picture whose pixels are so many times as large."""
+        size = tuple(-(-pixels // n) for pixels, n in zip(self.size, factors, strict=True))
+        return PlacedField(self.psfs, on_larger_pixels(self.positions, factors), size)
+
     def of_channel(self, channel: int) -> "PlacedField":
         return self.map(lambda psfs: psfs[:, channel % psfs.shape[1], None])
 
@@ -204,12 +214,12 @@ class PlacedField:
             size.append(stop - start)
         return PlacedField(self.psfs[:, :, *kept], tuple(positions), tuple(size))
 
-    def at(self, point: Sequence[float]) -> Tensor:
-        """The PSF of one point of the picture, as (1|B, 1|C, *extents)."""
-        psfs = self.psfs
-        for place, places in zip(point, self.positions, strict=True):
-            psfs = psfs.movedim(2, -1) @ psfs.new_tensor(tents(places, [place])[:, 0])
-        return psfs
+    def sums(self) -> Tensor:
+        """That of each pixel's PSF, as (1|B, 1|C, *size)."""
+        sums = self.psfs.flatten(self.ndim).sum(dim=-1)
+        for places, size in zip(self.positions, self.size, strict=True):
+            sums = sums.movedim(2, -1) @ sums.new_tensor(tents(places, np.arange(size)))
+        return sums
 
 
 AnyField = PSFField | PlacedField | Sequence[PSFField]
@@ -221,7 +231,15 @@ def tents(places: Sequence[float], pixels: ArrayLike) -> np.ndarray:
     return (1 - np.abs(index - np.arange(len(places))[:, None])).clip(min=0)
 
 
-def _even(nodes: Sequence[int], size: Sequence[int]) -> Positions:
+def on_larger_pixels(positions: Positions, factors: Sequence[float]) -> Positions:
+    """Where the nodes lie if each pixel spans so many of the present ones."""
+    return tuple(
+        tuple((place + 0.5) / factor - 0.5 for place in places)
+        for places, factor in zip(positions, factors, strict=True)
+    )
+
+
+def even_positions(nodes: Sequence[int], size: Sequence[int]) -> Positions:
     if any(count > pixels for count, pixels in zip(nodes, size, strict=True)):
         raise ValueError(
             f"the field has {tuple(nodes)} nodes, more than the picture has pixels, {tuple(size)}; "
@@ -265,7 +283,7 @@ def place_field(
         raise ValueError(
             f"there are {len(listed)} fields for {batch} images; give one, or one each"
         )
-    return PlacedField(psfs, first.positions or _even(first.nodes, size), tuple(size))
+    return PlacedField(psfs, first.positions or even_positions(first.nodes, size), tuple(size))
 
 
 def is_field(psf: object) -> TypeGuard[AnyField]:

@@ -107,7 +107,9 @@ class FieldFilters(_OfField):
             self._twin = twin(torch.fft.fftshift(root, tuple(range(2, root.ndim))), shape)
 
     def precondition(self, image: Tensor, preconditioner: Preconditioner) -> Tensor:
-        return (self._twin or super()).precondition(image, preconditioner)
+        if self._twin is None:
+            return super().precondition(image, preconditioner)
+        return self._twin.precondition(image, preconditioner)
 
     def correction(self, residual: Tensor, alpha: Scalar, preconditioner: Preconditioner) -> Tensor:
         """−αAᵀS⁻¹r."""

@@ -59,12 +59,10 @@ def prepare_field(
     field: PSFField, layout: Layout, periodic: bool
 ) -> tuple[NDArray, PlacedField | None]:
     """The mean of its PSFs, and the field with each prepared and fitted, unless they are equal."""
-    given = field.to("cpu", torch.float64)
-    placed = place_field(given, (layout.channels, *layout.spatial), "image").map(
-        torch.Tensor.detach
-    )
-    listed = prepare_psf(placed.normalised().listed.flatten(1, 2))
-    listed = torch.from_numpy(fit_psf(listed, layout.spatial, periodic, has_channels=False))
+    placed = place_field(field, (layout.channels, *layout.spatial), "image")
+    placed = placed.map(lambda psfs: psfs.detach().cpu().double()).normalised()
+    prepared = prepare_psf(placed.listed.flatten(1, 2))
+    listed = torch.from_numpy(fit_psf(prepared, layout.spatial, periodic, has_channels=False))
     placed = placed.map(lambda psfs: listed.reshape(*psfs.shape[: listed.ndim], *listed.shape[2:]))
     return placed.mean().numpy(), None if placed.is_uniform() else placed
 

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from pnpd_torch.masks import either
+from pnpd_torch.operators.field import is_field
 from pnpd_torch.operators.psfs import stack_psfs
 from pnpd_torch.priors.clipping import piles
 from pnpd_torch.priors.photons.calibration import Detector
@@ -69,6 +70,10 @@ def _refuse(options: Mapping[str, Any]) -> None:
 
 
 def _psfs(given: Any, views: int) -> list[NDArray]:
+    if is_field(given):
+        raise ValueError(
+            "view_axis takes one PSF for each view, and no PSFField; restore each view by itself"
+        )
     is_many = isinstance(given, list | tuple) or getattr(given, "ndim", 0) >= 3
     if not is_many or len(given) != views:
         raise ValueError(

@@ -155,7 +155,7 @@ def observe(
     if isinstance(psf, ImagingOperator):
         operator, added = psf, psf.added_axes(observed)
     else:
-        operator = check_psf(psf, observed, is_open=is_open).to(observed)
+        operator = check_psf(psf, observed, is_open=is_open).to(observed)  # type: ignore[arg-type]
         added = operator.ndim - observed.ndim
         operator = operator if is_open else wrapped(operator, observed.shape[2 - added :])
     photons = None if likelihood is None else check_likelihood(likelihood, observed, added)

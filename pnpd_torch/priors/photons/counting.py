@@ -38,8 +38,12 @@ def restore_counts(
     # Taking the background off a measured PSF leaves some negative values.
     psf = psf.clamp(min=0)
     psf = psf / psf.sum(tuple(range(2, psf.ndim)), keepdim=True)
+    field = observation.field
+    field = None if field is None else field.map(torch.relu).normalised()
     base = zero - _lift(observation, floor, bound)
     least = ((floor - zero) / gain).flatten()
     with torch.autocast("cpu" if observed.is_meta else observed.device.type, enabled=False):
-        light = prior(Counts((observed - base) / gain, psf, least, is_open, missing, clipped))
+        light = prior(
+            Counts((observed - base) / gain, psf, least, is_open, missing, clipped, field=field)
+        )
     return torch.addcmul(base, light, gain).maximum(bound)

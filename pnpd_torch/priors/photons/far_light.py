@@ -5,7 +5,7 @@ that are binned 2 × 2, and is then a known haze. What is left is a volume under
 which needs a small frame, and is like those that the network was trained on.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -13,7 +13,9 @@ from torch import Tensor
 from torch.nn import functional
 
 from pnpd_torch.batches import spread
-from pnpd_torch.operators.convolution import convolve, pad_psf
+from pnpd_torch.operators.blur import blurred_by
+from pnpd_torch.operators.convolution import pad_psf
+from pnpd_torch.operators.field import PlacedField
 from pnpd_torch.priors.photons.roots import Counts, RootBlur, root_blur
 from pnpd_torch.solvers.driver import Tick
 from pnpd_torch.tracking import is_readable
@@ -72,6 +74,16 @@ def _core(psf: Tensor) -> Tensor:
     return psf
 
 
+def _far(psf: Tensor) -> Tensor:
+    return _binned_psf(psf - pad_psf(_core(psf), psf.shape[2:]))
+
+
+def _binned_field(
+    field: PlacedField | None, change: Callable[[Tensor], Tensor]
+) -> PlacedField | None:
+    return None if field is None else field.map_psfs(change).binned(_BIN)
+
+
 class Near(NamedTuple):
     """The same counts, with only the core of their PSF, and the rest of their light as a haze."""
 
@@ -104,12 +116,17 @@ def without_far_light(counts: Counts, tick: Tick) -> Near:
 
     missing = None if counts.missing is None else means(counts.missing) > 0
     clipped = None if counts.clipped is None else means(counts.clipped).sign()
-    coarse = root_blur(Counts(means(observed), _binned_psf(psf), floor, True, missing, clipped))
+    binned = Counts(means(observed), _binned_psf(psf), floor, True, missing, clipped)
+    coarse = root_blur(binned._replace(field=_binned_field(counts.field, _binned_psf)))
     least, core = spread(floor, observed), _core(psf)
     # So wide a PSF leaves everything faint, and averages the noise away.
     light = coarse.warmed_up(coarse.start, BINNED_STEPS, tick, faint_at=0).square() - least
-    far = convolve(light, _binned_psf(psf - pad_psf(core, psf.shape[2:]))).relu()
+    far = blurred_by(light, _far(psf), _binned_field(counts.field, _far)).relu()
     haze = _enlarged(far, coarse.window, [slice(0, None)] * 3, observed.shape[2:])
     share = core.sum(dim=(2, 3, 4), keepdim=True)
     near = counts._replace(psf=core / share, haze=haze)
-    return Near(near, share, torch.addcmul(least, light, share).sqrt(), coarse.window)
+    roots = torch.addcmul(least, light, share).sqrt()
+    if counts.field is not None:
+        cores = counts.field.map_psfs(_core)
+        near, share = near._replace(field=cores.normalised()), cores.sums()
+    return Near(near, share, roots, coarse.window)

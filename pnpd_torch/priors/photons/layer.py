@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from pnpd_torch.operators.field import AnyField
 from pnpd_torch.operators.psf_axes import doubt_a_piece
 from pnpd_torch.priors.clipping import piles
 from pnpd_torch.priors.photons.calibration import Calibration, Detector
@@ -40,7 +41,7 @@ class PhotonLayer(nn.Module):
     def forward(
         self,
         observed: Tensor,
-        psf: Tensor | Sequence[Tensor],
+        psf: Tensor | Sequence[Tensor] | AnyField,
         *,
         strength: float = 1.0,
         gain: float | None = None,

@@ -9,6 +9,7 @@ from torch.nn import functional
 
 from pnpd_torch.batches import Scalar, spread
 from pnpd_torch.operators import frame
+from pnpd_torch.operators.field import PlacedField
 from pnpd_torch.operators.periodic_blur import Blur
 from pnpd_torch.operators.preconditioner import Preconditioner
 from pnpd_torch.solvers.driver import Tick
@@ -41,6 +42,8 @@ class Counts(NamedTuple):
     """1 where the count is only a lower bound, −1 where it is an upper one, and else 0."""
     haze: Tensor | None = None
     """Light that is known, and adds to the blurred scene in each count."""
+    field: PlacedField | None = None
+    """The blur, if it varies over the picture. `psf` is then the mean of its PSFs."""
 
 
 def _frame(counts: Counts) -> tuple[int, ...]:
@@ -60,10 +63,10 @@ class RootBlur(Blur):
     """The unknown is s = √u, whose noise is ½. There Richardson and Lucy's step has length 1."""
 
     def __init__(self, counts: Counts, *inputs: Tensor) -> None:
-        observed, psf, floor, _, missing, self._clipped, self._haze = counts
+        observed, psf, floor, _, missing, self._clipped, self._haze, field = counts
         self._observed = observed if missing is None else frame.fill(observed, missing)
         whole = _frame(counts)
-        filters = choose_filters(observed, psf, inputs)
+        filters = choose_filters(observed, psf, inputs, field)
         super().__init__(frame.extend(self._observed, whole), psf, filters)
         self.window = frame.centred_window(observed.shape[2:], whole)
         sides = zip(reversed(self.window), reversed(whole), strict=True)

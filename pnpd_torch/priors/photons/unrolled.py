@@ -69,7 +69,8 @@ class PhotonPrior(nn.Module):
         return near.whole(self._light(near.counts, near, tick))
 
     def _light(self, counts: Counts, near: Near | None, tick: Tick) -> Tensor:
-        nu, gamma, guidance = self._choices(counts.psf, counts.floor.sqrt())
+        psf = counts.psf if counts.field is None else counts.field.sample()
+        nu, gamma, guidance = self._choices(psf, counts.floor.sqrt())
         data = whole = root_blur(counts, nu, *self.denoising.parameters())
         window = (slice(None), slice(None), *data.window)
 
