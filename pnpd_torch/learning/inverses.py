@@ -15,6 +15,8 @@ from deepinv.physics import (
 from torch import Tensor
 
 from pnpd_torch.batches import inner_products, spread
+from pnpd_torch.learning.varying import fitted_field
+from pnpd_torch.operators.field_filters import envelope
 
 Inverse = Callable[[Tensor, Tensor], Tensor]
 """From a residual in the form of y, and a ν that broadcasts to it."""
@@ -30,6 +32,8 @@ def known_inverse(physics: LinearPhysics, x: Tensor, y: Tensor) -> Inverse | Non
         return _of_projections(physics, x, detector=-2, angles=y.shape[-1])
     if isinstance(physics, TomographyWithAstra):
         return _of_projections(physics, x, detector=-1, angles=y.shape[-2])
+    if (fit := fitted_field(physics)) is not None:
+        return _filter(envelope(fit.field, [2 * size for size in y.shape[-2:]]), (-2, -1))
     return None
 
 

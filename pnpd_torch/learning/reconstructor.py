@@ -12,7 +12,9 @@ from torch import Tensor
 from torch.nn import functional
 
 from pnpd_torch.learning.physics import Measurements, RealPhysics
+from pnpd_torch.learning.varying import fitted_field
 from pnpd_torch.operators.decimation import DecimatedBlur
+from pnpd_torch.operators.field import PlacedField
 from pnpd_torch.priors.shipped import Shipped
 from pnpd_torch.solvers.options import CallOptions
 from pnpd_torch.solvers.solver import Solver
@@ -27,7 +29,8 @@ class DeepinvSolver(Reconstructor):
     The physics chooses the boundary, whatever the solver's own: periodic for `BlurFFT` and for
     `Blur` with circular padding, and open for valid, reflect and replicate padding. With valid
     padding the result is larger than `y`, as deepinv's `x` is. For these `solver` may be a
-    `pretrained` layer too.
+    `pretrained` layer too. A `SpaceVaryingBlur` runs likewise as a field of PSFs, where its
+    multipliers are bilinear between even nodes; a `pretrained` layer takes the nearest field.
 
     Any other linear physics runs as an operator. Downsampling, tomography and the decomposable
     ones, such as MRI and inpainting, have an S⁻¹ that costs one filter. The rest take conjugate
@@ -58,17 +61,19 @@ class DeepinvSolver(Reconstructor):
                 f"the solver ignores {', '.join(unknown)}; it takes {', '.join(known)}",
                 stacklevel=2,
             )
-        padding = _padding(physics)
+        psf, padding = _blur(physics, exact=isinstance(self.solver, Solver))
         # The open boundary expects a scene that goes on smoothly, and rings at a black surround.
         if padding not in ("circular", "valid", "reflect", "replicate"):
             return self._as_an_operator(y, physics, options)
-        psf, solver = physics.filter, self._with("periodic" if padding == "circular" else "open")
+        solver = self._with("periodic" if padding == "circular" else "open")
         if padding == "valid":
             y, options = _with_its_rim(y, psf, options, "start" in known)
         restored = solver(y, psf, **options)
         if isinstance(solver, Solver):
             return restored
-        # A pretrained layer has scaled the PSF to sum 1.
+        # A pretrained layer has scaled each PSF to sum 1.
+        if isinstance(psf, PlacedField):
+            return restored / psf.sums().to(restored)
         return restored / psf.sum(tuple(range(2, psf.ndim)), keepdim=True).to(restored)
 
     def _as_an_operator(
@@ -77,8 +82,8 @@ class DeepinvSolver(Reconstructor):
         solver = self._with("periodic")
         if not isinstance(solver, Solver):
             raise TypeError(
-                "a pretrained layer needs BlurFFT, or Blur with other than constant padding; for "
-                f"this {type(physics).__name__} use a solver such as PNPD"
+                "a pretrained layer needs BlurFFT, or Blur or SpaceVaryingBlur with other than "
+                f"constant padding; for this {type(physics).__name__} use a solver such as PNPD"
             )
         if (decimation := _decimation(physics, y)) is not None:
             return solver(y, decimation, **options)
@@ -109,17 +114,20 @@ def _decimation(physics: LinearPhysics, y: Measurements) -> DecimatedBlur | None
     return DecimatedBlur(y.new_ones(1, 1) if physics.filter is None else physics.filter, factor)
 
 
-def _padding(physics: LinearPhysics) -> str | None:
-    """That of a plain blur. A subclass with an A of its own is none."""
+def _blur(physics: LinearPhysics, exact: bool) -> tuple[Any, str | None]:
+    """The PSF or the field of a plain blur, and its padding. A subclass with its own A is none."""
+    if (fit := fitted_field(physics)) is not None:
+        serves = fit.is_exact or (not exact and physics.mask_first)
+        return fit.field, physics.padding if serves else None
     if not isinstance(physics, Blur | BlurFFT) or type(physics).A not in (Blur.A, BlurFFT.A):
-        return None
+        return None, None
     if physics.filter is None:
         raise ValueError("physics has no filter; set one with physics.update(filter=...)")
-    return "circular" if isinstance(physics, BlurFFT) else physics.padding
+    return physics.filter, "circular" if isinstance(physics, BlurFFT) else physics.padding
 
 
 def _with_its_rim(
-    y: Tensor, psf: Tensor, options: dict[str, Any], takes_start: bool
+    y: Tensor, psf: Tensor | PlacedField, options: dict[str, Any], takes_start: bool
 ) -> tuple[Tensor, dict[str, Any]]:
     """A valid blur's `y` and the options that go with it, in the size of x."""
     margins = [m for size in reversed(psf.shape[2:]) for m in ((size - 1) // 2, size // 2)]
