@@ -21,6 +21,7 @@ NAMES = (
     "robustness",
     "large",
     "photons",
+    "varying",
 )
 
 

@@ -20,13 +20,13 @@ def _peak() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-def _restore(file: Path, psf: NDArray, options: dict[str, object]) -> int:
+def _restore(file: Path, psf: object, options: dict[str, object]) -> int:
     bare = _peak()
     deblur(np.load(file), psf, **options)
     return _peak() - bare
 
 
-def peak_above_import(image: NDArray, psf: NDArray, **options: object) -> int:
+def peak_above_import(image: NDArray, psf: object, **options: object) -> int:
     """The peak resident bytes less those after the import, so with the picture and the result."""
     fresh = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
     with tempfile.TemporaryDirectory() as folder, fresh:

@@ -2,6 +2,7 @@ from .files.models.container import load_model as load_model
 from .files.models.container import save_model as save_model
 from .operators.blur import blur as blur
 from .operators.decimation import DecimatedBlur as DecimatedBlur
+from .operators.field import PSFField as PSFField
 from .operators.linear import LinearOperator as LinearOperator
 from .operators.poisson_blur import Poisson as Poisson
 from .operators.psfs import airy_psf as airy_psf

@@ -14,7 +14,8 @@ from pnpd_torch.cli.reporting import Entry, write_report
 from pnpd_torch.files.atomic import check_writable
 from pnpd_torch.files.images import check_output, read_image
 from pnpd_torch.files.picture import MAX_BYTES
-from pnpd_torch.files.psfs.reading import Psf, read_psf
+from pnpd_torch.files.psfs.psf import Psf
+from pnpd_torch.files.psfs.reading import read_psf
 from pnpd_torch.pictures.forms import PsfShape
 
 _SECONDS_TO_CONNECT = 10

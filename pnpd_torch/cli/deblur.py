@@ -123,7 +123,11 @@ def _add_psf_options(group: argparse._ArgumentGroup) -> None:
     add("--psf-centre", "--psf-center", action="store_true", help="move its centroid to the centre")
     add("--psf-background", action="store_true", help="remove a constant background")
     add("--psf-variable", metavar="NAME", help="which array of a MAT or NPZ file, or which image")
-    add("--psf-axes", metavar="AXES", help="its axes, such as ZYX or CYX")
+    add(
+        "--psf-axes",
+        metavar="AXES",
+        help="its axes, such as ZYX or CYX; or field, for an array of (rows, columns, h, w)",
+    )
     add(
         "--psf-oversampling",
         type=values.distances,

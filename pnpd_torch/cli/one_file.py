@@ -17,7 +17,7 @@ from pnpd_torch.files import formats
 from pnpd_torch.files.developing import developed
 from pnpd_torch.files.images import check_fit, check_output, read_images, read_slices, write_images
 from pnpd_torch.files.picture import Picture
-from pnpd_torch.files.psfs.reading import Psf
+from pnpd_torch.files.psfs.psf import Psf
 from pnpd_torch.pictures import channels, gaps, precision
 from pnpd_torch.pictures.estimating import middle_plane
 from pnpd_torch.pictures.forms import MICROSCOPES, PsfShape

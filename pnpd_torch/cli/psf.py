@@ -16,6 +16,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("source", type=shapes.file_or_shape, metavar="IN|FORM", help=f"a picture, or {shapes.HELP}")
     add("-o", "--output", required=True, type=Path, metavar="OUT", help="TIFF, FITS, NPY or PNG")
     add("--points", action="store_true", help="average the separate stars or beads of IN")
+    add("--field", action="store_true", help="with --points: fit PSFs that vary over the picture")
+    add(
+        "--figure", type=Path, metavar="FILE", help="also draw the PSF or the field, as PNG or JPEG"
+    )
     add("--like", type=Path, metavar="FILE", help="take optics and voxel size from this picture")
     add("--size", type=values.counts, metavar="Z,Y,X", help="in pixels; one number serves all axes")
     add("--image", metavar="NAME", help="of a file with several images, by name or number from 0")

@@ -12,6 +12,7 @@ _NO_SETTINGS = {
     "force",
     "quiet",
     "compare",
+    "figure",
     "max_size",
     "scheduler",
     "report",

@@ -5,21 +5,26 @@ from argparse import ArgumentTypeError
 from pathlib import Path
 
 from pnpd_torch.cli.values import number
-from pnpd_torch.pictures.forms import FORMS, IN_PIXELS, MICROSCOPES, PsfShape
+from pnpd_torch.pictures.forms import FORMS, IN_PIXELS, LAST_DEPTH, MICROSCOPES, PsfShape
 
 HELP = (
     f"{FORMS}. Sizes are in pixels, and angles in degrees anticlockwise; gaussian:Z,Y,X has a "
     "width for each axis. A microscope takes what its OME metadata lacks as in "
-    "confocal:na=1.4,wavelength=520,index=1.515,excitation=488,pinhole=1 (nm; Airy units)"
+    "confocal:na=1.4,wavelength=520,index=1.515,excitation=488,pinhole=1 (nm; Airy units). Add "
+    "sample_index=1.33,depth=0..20 for a stack whose planes lie 0 to 20 micrometres deep in water"
 )
 
 
 def _optics(name: str, text: str) -> dict[str, tuple[float, ...]]:
-    optics = {}
+    optics: dict[str, tuple[float, ...]] = {}
     for setting in filter(None, text.split(",")):
         key, _, value = (part.strip() for part in setting.partition("="))
+        value, is_range, last = value.partition("..") if key == "depth" else (value, "", "")
         numbers = tuple(map(number, value.split("/")))
-        if key not in MICROSCOPES[name] or key in optics or not math.isfinite(sum(numbers)):
+        if is_range:
+            optics[LAST_DEPTH] = (number(last),)
+        is_finite = math.isfinite(sum(numbers) + sum(optics.get(LAST_DEPTH, ())))
+        if key not in MICROSCOPES[name] or key in optics or not is_finite:
             raise ArgumentTypeError(
                 f"{name} takes {', '.join(MICROSCOPES[name])}, each once and with a plain number, "
                 f"as in {name}:na=1.4,wavelength=520,index=1.515; not {setting!r}"

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 import pnpd_torch
 from pnpd_torch.files.picture import Picture
-from pnpd_torch.files.psfs.reading import Psf
+from pnpd_torch.files.psfs.psf import Psf
 from pnpd_torch.files.sampling import Sampling
 from pnpd_torch.pictures import forms, gaps
 from pnpd_torch.pictures.generating import Size, in_channels

@@ -11,7 +11,15 @@ IN_PIXELS = {
     "moffat": ("moffat:FWHM,BETA", 2),
 }
 NEEDED = ("na", "wavelength", "index")
-MICROSCOPES = {"widefield": NEEDED, "confocal": (*NEEDED, "excitation", "pinhole")}
+_SAMPLE = ("sample_index", "depth")
+LAST_DEPTH = "last_depth"
+"""In the `optics` of a form with depth=FIRST..LAST."""
+MICROSCOPES = {
+    "widefield": (*NEEDED, *_SAMPLE),
+    "confocal": (*NEEDED, "excitation", "pinhole", *_SAMPLE),
+    "spinning-disk": (*NEEDED, "excitation", "pinhole", "pitch", *_SAMPLE),
+    "light-sheet": (*NEEDED, "thickness", *_SAMPLE),
+}
 FORMS = ", ".join([*(form for form, _ in IN_PIXELS.values()), *MICROSCOPES])
 
 

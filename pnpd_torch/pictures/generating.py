@@ -9,10 +9,12 @@ from numpy.typing import NDArray
 
 import pnpd_torch
 from pnpd_torch.files.picture import Picture
-from pnpd_torch.files.psfs.reading import Psf
+from pnpd_torch.files.psfs.grids import Grid
+from pnpd_torch.files.psfs.psf import Psf
 from pnpd_torch.files.sampling import Sampling
+from pnpd_torch.operators.field import PSFField, tents
 from pnpd_torch.pictures import optics
-from pnpd_torch.pictures.forms import MICROSCOPES, PsfShape
+from pnpd_torch.pictures.forms import LAST_DEPTH, MICROSCOPES, PsfShape
 
 Size = int | tuple[int, ...] | None
 
@@ -40,6 +42,23 @@ def in_channels(psfs: Sequence[NDArray], sampling: Sampling) -> Psf:
     return Psf(stack, "C" + axes, sampling)
 
 
+def fields_in_channels(found: Sequence[NDArray | PSFField], sampling: Sampling) -> Psf:
+    """The same where some may be fields with even nodes. All get the finest grid."""
+    fields = [each for each in found if isinstance(each, PSFField)]
+    if not fields:
+        return in_channels([np.asarray(each) for each in found], sampling)
+    nodes, listed = tuple(np.max([each.nodes for each in fields], axis=0).tolist()), []
+    for each in found:
+        psfs = each.psfs.numpy() if isinstance(each, PSFField) else each[(None,) * len(nodes)]
+        for axis, count in enumerate(nodes):
+            weights = tents(np.linspace(0, 1, psfs.shape[axis]).tolist(), np.linspace(0, 1, count))
+            psfs = np.moveaxis(np.tensordot(weights, psfs, (0, axis)), 0, axis)
+        listed += list(psfs.reshape(-1, *psfs.shape[len(nodes) :]))
+    values, has_channels = in_channels(listed, sampling).values, len(found) > 1
+    values = values.reshape(*[len(found)] * has_channels, *nodes, *values.shape[1:])
+    return Psf(values, "C" * has_channels + spatial_axes(len(nodes)), sampling, grid=Grid(nodes))
+
+
 def given_sampling(spacing: Sequence[float]) -> Sampling:
     """The voxel size of --spacing, where that is in µm."""
     if len(spacing) > 3:
@@ -49,8 +68,11 @@ def given_sampling(spacing: Sequence[float]) -> Sampling:
 
 
 @lru_cache(maxsize=8)  # the pictures of a folder mostly share their PSF
-def _generated(name: str, *arguments: Any, **options: Any) -> NDArray:
-    return getattr(pnpd_torch, f"{name}_psf")(*arguments, **options).double().numpy()
+def _generated(name: str, *arguments: Any, **options: Any) -> Any:
+    if LAST_DEPTH in options:
+        options["depth"] = options["depth"], options.pop(LAST_DEPTH)
+    psf = getattr(pnpd_torch, f"{name.replace('-', '_')}_psf")(*arguments, **options)
+    return psf if isinstance(psf, PSFField) else psf.double().numpy()
 
 
 def _voxel(picture: Picture | None, spacing: Sequence[float] | None) -> Sampling:
@@ -92,6 +114,8 @@ def _side_view(shape: PsfShape, channels: Any, voxel: Sampling, size: Size) -> l
     """For a section along the optical axis, through a sample that is alike on both its sides."""
     if len(voxel.steps) != 2:
         raise ValueError("the picture's rows are the depth; give --spacing two values, Z,X")
+    if LAST_DEPTH in shape.optics:
+        raise ValueError("a range of depths is for a stack; give one depth for a section")
     depth, across = voxel.steps.values()
     steps = (depth, across, across)
     return [_generated(shape.name, spacing=steps, size=size, **each).sum(1) for each in channels]
@@ -100,7 +124,8 @@ def _side_view(shape: PsfShape, channels: Any, voxel: Sampling, size: Size) -> l
 def _size_for_stack(picture: Picture, channels: Any, steps: tuple[float, ...]) -> Size:
     """Of a widefield PSF, whose light reaches every plane. It is no less than by default."""
     planes = max(picture.length("Z"), picture.length("Q"))
-    usual = np.max([_generated("widefield", spacing=steps, **each).shape for each in channels], 0)
+    psfs = [_generated("widefield", spacing=steps, **each) for each in channels]
+    usual = np.max([getattr(each, "psfs", each).shape[-3:] for each in psfs], axis=0)
     reach = min(planes - 1, _DEEPEST_REACH, _MOST_DEFAULT_DEPTHS * (usual[0] // 2))
     if reach <= usual[0] // 2:
         return None
@@ -140,6 +165,8 @@ def generate_psf(
         if shape.name == "widefield" and picture is not None and len(steps) == 3:
             size = size or _size_for_stack(picture, channels, steps)
         psfs = [_generated(shape.name, spacing=steps, size=size, **each) for each in channels]
-    settings = ",".join(optics.spelled(name, restored) for name in MICROSCOPES[shape.name])
+    names = [name for name in MICROSCOPES[shape.name] if name in restored[0]]
+    settings = ",".join(optics.spelled(name, restored) for name in names)
+    settings += "".join(f"..{last:g}" for last in shape.optics.get(LAST_DEPTH, ()))
     report(f"the PSF is {shape.name}:{settings} on pixels of {voxel.describe('ZYX')}")
-    return in_channels(psfs, voxel)
+    return fields_in_channels(psfs, voxel)

@@ -8,8 +8,9 @@ import numpy as np
 
 import pnpd_torch
 from pnpd_torch.files.picture import Picture
-from pnpd_torch.files.psfs.reading import Psf
+from pnpd_torch.files.psfs.psf import Psf
 from pnpd_torch.files.sampling import Sampling
+from pnpd_torch.operators.field import on_larger_pixels
 from pnpd_torch.psfs.cropping import crop_psf
 
 _SAME_GRID = 0.01  # resampling costs more accuracy than this difference does
@@ -66,10 +67,30 @@ def resampled(
         )
     if set(factors) == {1}:
         return psf
-    values = np.stack([pnpd_torch.resample_psf(channel, factors) for channel in psf.channels])
+    psf = psf.relisted(np.stack([pnpd_torch.resample_psf(each, factors) for each in psf.listed]))
     reason = " by the headers" * (oversampling is None)
     report(f"the PSF is resampled for an oversampling of {_by_axis(factors, '.4g')}{reason}")
-    return replace(psf, values=values if "C" in psf.axes else values[0])
+    if psf.grid is None or psf.grid.positions is None:
+        return psf
+    positions = on_larger_pixels(psf.grid.positions, factors)
+    return replace(psf, grid=psf.grid._replace(positions=positions))
+
+
+def doubt_the_grid(psf: Psf, picture: Picture) -> None:
+    """Warn if a field was made for a frame of another size, since their offset is not known."""
+    if psf.grid is None or psf.grid.positions is None:
+        return
+    for axis, places in zip(psf.spatial_axes, psf.grid.positions, strict=True):
+        size, first, last = picture.length(axis), places[0], places[-1]
+        # A grid may stop short of the edges, but by as much on both sides.
+        if len(places) > 1 and not -0.02 * size - 1 <= size - 1 - last <= first + 0.02 * size + 1:
+            warnings.warn(
+                f"the field's nodes run from {first:g} to {last:g} along {axis}, and the picture "
+                f"has {size} pixels; they are taken to count from its first, which is wrong for "
+                "a crop that begins elsewhere",
+                stacklevel=2,
+            )
+            return
 
 
 def cropped(psf: Psf, picture: Picture, periodic: bool, report: Callable[[str], None]) -> Psf:

@@ -9,8 +9,8 @@ from pnpd_torch.pictures.channels import listed
 from pnpd_torch.pictures.forms import MICROSCOPES, NEEDED, PsfShape
 
 _SMALLEST_REAL_PINHOLE = 8  # in µm
-_WIDEST_PINHOLE = 10  # in Airy units, as the models take it
-_EXAMPLES = {"na": 1.4, "wavelength": 520, "index": 1.515}
+_WIDEST_PINHOLE = 50  # in Airy units, as the models take it
+_EXAMPLES = {"na": 1.4, "wavelength": 520, "index": 1.515, "thickness": 2}
 
 
 def without_transmitted(picture: Picture, shape: PsfShape) -> Picture:
@@ -101,7 +101,8 @@ def settings(shape: PsfShape, picture: Picture | None) -> list[dict[str, float]]
         values = [numbers[index] for index in taken] if len(numbers) == len(known) else numbers
         for index, channel in enumerate(channels):
             channel[name] = values[index % len(values)]
-    if lacking := [name for name in NEEDED if any(name not in each for each in channels)]:
+    needed = [*NEEDED, *{"thickness"} & set(names)]
+    if lacking := [name for name in needed if any(name not in each for each in channels)]:
         # The example keeps what the file gives for the other channels.
         example = ",".join(spelled(name, [_EXAMPLES | c for c in channels]) for name in lacking)
         raise ValueError(

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 
 from pnpd_torch.files.picture import Picture
-from pnpd_torch.files.psfs.reading import Psf
+from pnpd_torch.files.psfs.psf import Psf
 from pnpd_torch.pictures import matching, optics
 from pnpd_torch.pictures.axes import name_depth
 from pnpd_torch.pictures.estimating import refuse_volume
@@ -29,6 +29,7 @@ def matched(
         psf = matching.resampled(
             psf, picture, oversampling, report, doubt_headers=spacing is not None
         )
+        matching.doubt_the_grid(psf, picture)
     else:
         if source.name in MICROSCOPES:
             picture = optics.without_transmitted(picture, source)

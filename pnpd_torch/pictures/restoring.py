@@ -9,7 +9,7 @@ import numpy as np
 
 from pnpd_torch.files.curves import other_curve
 from pnpd_torch.files.picture import Picture
-from pnpd_torch.files.psfs.reading import Psf
+from pnpd_torch.files.psfs.psf import Psf
 from pnpd_torch.masks import either
 from pnpd_torch.pictures import gaps
 from pnpd_torch.restore.choice import Choice
@@ -126,10 +126,8 @@ def _jobs(
         place = dict(zip(axes.apart, index, strict=True))
         if place.get(picture.axes.find("C")) in picture.passing:
             continue
-        kernel = None if psf is None else psf.values
-        if psf is not None and "C" in psf.axes:
-            channel = place.get(picture.channel_axis or 0)
-            kernel = psf.values[None if axes.colours else channel]
+        channel = None if axes.colours else place.get(picture.channel_axis or 0)
+        kernel = None if psf is None else psf.for_deblur(channel)
         own, channel_axis = missing[index] if is_mask else missing, 0 if axes.colours else None
         jobs[index] = open_job(pixels[index], kernel, channel_axis, missing=own, **options)
     return jobs

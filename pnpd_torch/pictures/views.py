@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pnpd_torch.files.picture import Picture
-from pnpd_torch.files.psfs.reading import Psf
+from pnpd_torch.files.psfs.psf import Psf
 from pnpd_torch.pictures import gaps
 from pnpd_torch.restore.views import merge_views
 
@@ -21,6 +21,10 @@ def merged(
     views: Sequence[tuple[Picture, Psf]], missing: str | float | Picture | None, **options: Any
 ) -> tuple[Picture, Psf, float | None]:
     """With the metadata of the first, and its noise if `options` of `deblur` give the views'."""
+    if any(psf.grid is not None for _, psf in views):
+        raise ValueError(
+            "views are merged under one PSF each, and no field; restore each by itself"
+        )
     (first, psf), forms = views[0], [_form(*view) for view in views]
     if len(set(forms)) > 1:
         raise ValueError(f"the views differ in form ({'; '.join(forms)}); put them on one grid")

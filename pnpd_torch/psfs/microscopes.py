@@ -6,20 +6,25 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from numpy.typing import NDArray
 from scipy.interpolate import CubicSpline
 
+from pnpd_torch.operators.field import PSFField
+from pnpd_torch.operators.psfs import for_each_axis
 from pnpd_torch.psfs.optics import Lens, around
 from pnpd_torch.psfs.voxels import Voxels, voxels_for
 from pnpd_torch.validation import check_number
 
 Spacing = float | Sequence[float]
 Size = int | Sequence[int] | None
-Depth = float | None
+Depth = float | Sequence[float] | None
 
 # Of the focal shift, in wavelengths. By then a point is a smear of hundreds of planes.
 _MOST_SHIFT = 100
+# The nodes of a field lie this many waves (RMS) of aberration apart.
+_ABERRATION_STEP, _MOST_NODES = 0.2, 17
 
 
 def _micrometres(name: str, wavelength: float) -> float:
@@ -44,17 +49,24 @@ def _lenses(
             "sample_index and depth go together: give the sample's refractive index, such as 1.33, "
             "and the depth below the cover slip in µm"
         )
-    if sample_index is None:
+    if sample_index is None or depth is None:
         return [lens]
     if check_number("sample_index", sample_index, most=4) < 1:
         raise ValueError(f"sample_index must be at least 1, as of air, not {sample_index:g}")
     lens = replace(lens, sample_index=float(sample_index))
-    deepest = check_number("depth", depth, zero=True)
+    if np.shape(depth) not in ((), (2,)):
+        raise ValueError(f"depth must be one number, or a pair (first, last), not {depth!r}")
+    ends = [check_number("depth", each, zero=True) for each in for_each_axis("depth", depth, 2)]
+    deepest = max(ends)
     if replace(lens, depth=deepest).focal_shift > _MOST_SHIFT * lens.wavelength:
         raise ValueError(
             f"at a depth of {deepest:g} µm such a sample leaves no focus; give the depth in µm"
         )
-    return [lens.focused(deepest)]
+    if np.ndim(depth) == 0:
+        return [lens.focused(deepest)]
+    change = lens.aberration_per_depth * abs(ends[1] - ends[0])
+    count = min(max(math.ceil(change / _ABERRATION_STEP) + 1, 2), _MOST_NODES)
+    return [lens.focused(each) for each in np.linspace(ends[0], ends[1], count).tolist()]
 
 
 def _laser(lens: Lens, excitation: float | None) -> Lens:
@@ -73,7 +85,17 @@ def _voxels(
 
 
 def _psfs(lenses: Sequence[Lens], voxels: Voxels, quadrant: Callable[[Lens], NDArray]) -> Any:
-    return torch.tensor(voxels.unfold(quadrant(lenses[0])), dtype=torch.get_default_dtype())
+    """One PSF, or a field with a node for each lens."""
+    if len(lenses) > 1 and len(voxels.shape) == 2:
+        raise ValueError(
+            "a range of depths is for a stack; give one depth, or spacing as (z, y, x)"
+        )
+    each = [voxels.unfold(quadrant(lens)) for lens in lenses]
+    psfs = torch.tensor(np.array(each), dtype=torch.get_default_dtype())
+    if len(lenses) == 1:
+        return psfs[0]
+    rises = lenses[-1].depth < lenses[0].depth
+    return PSFField((psfs.flip(1) if rises else psfs)[:, None, None])
 
 
 def widefield_psf(
@@ -96,7 +118,8 @@ def widefield_psf(
         size: in pixels, for all axes or for each. The default follows the optics.
         sample_index: the refractive index of the sample, if it is not `index`. It needs a `depth`.
         depth: of the point below the cover slip, in µm. The PSF is centred on its brightest plane,
-            and later planes lie deeper.
+            and later planes lie deeper. A pair gives the depths of a stack's first and last plane,
+            and the result is then a `PSFField`.
     """
     lenses = _lenses(na, wavelength, index, sample_index, depth)
     voxels = _voxels(lenses, spacing, size, focal_depths=6, airy_radii=6)
@@ -123,12 +146,12 @@ def confocal_psf(
 
     Args:
         excitation: the laser's wavelength in nm; by default `wavelength`.
-        pinhole: its diameter in Airy units, 1.22·`wavelength`/`na` in the sample; from 0 to 10.
+        pinhole: its diameter in Airy units, 1.22·`wavelength`/`na` in the sample; from 0 to 50.
 
     `widefield_psf` describes the other arguments.
     """
     lenses = _lenses(na, wavelength, index, sample_index, depth)
-    pinhole = check_number("pinhole (in Airy units)", pinhole, zero=True, most=10)
+    pinhole = check_number("pinhole (in Airy units)", pinhole, zero=True, most=50)
     voxels = _voxels(lenses, spacing, size, focal_depths=min(2 + pinhole, 6), airy_radii=2)
     planes, reach = voxels.planes, voxels.reach
 
@@ -170,7 +193,7 @@ def spinning_disk_psf(
     `confocal_psf` and `widefield_psf` describe the other arguments.
     """
     lenses = _lenses(na, wavelength, index, sample_index, depth)
-    if check_number("pinhole (in Airy units)", pinhole, most=10) < 0.2:
+    if check_number("pinhole (in Airy units)", pinhole, most=50) < 0.2:
         raise ValueError(f"a disk's pinhole must be at least 0.2 Airy units, not {pinhole:g}")
     if check_number("pitch (in pinhole diameters)", pitch, most=100) < 2:
         raise ValueError(f"pitch must be at least 2 pinhole diameters, such as 5, not {pitch:g}")

@@ -58,6 +58,14 @@ class Lens:
         """From the point's depth to the travel that focuses its rays near the axis."""
         return self.depth * abs(self.index / self.sample_index - 1)
 
+    @property
+    def aberration_per_depth(self) -> float:
+        """What refocusing leaves of each µm in the sample, as the RMS over the pupil in waves."""
+        squares = min(self.na, self.sample_index) ** 2 * (np.arange(64) + 0.5) / 64
+        paths, defocus = (np.sqrt(n**2 - squares) for n in (self.sample_index, self.index))
+        fitted = np.polynomial.Polynomial.fit(defocus, paths, 1)(defocus)
+        return float(np.std(paths - fitted)) / self.wavelength
+
     def radii(self, reach: float) -> NDArray:
         """Out to `reach`, and close enough for a spline through the intensities."""
         step = self.airy_radius / _SAMPLES_PER_AIRY_RADIUS
@@ -121,12 +129,18 @@ class Lens:
         """The mean intensity on a pinhole of this radius, by its distance from the axis."""
         radii = self.radii(reach)
         profile = self.profile(planes, radii[-1] + radius)
-        count = 4 + math.ceil(4 * radius / self.airy_radius)
-        passed = sum(
-            2 * ring * weight * around(profile, radii, radius * ring, 2 * count)
-            for ring, weight in zip(*gauss_points(count, 1), strict=True)
-        )
-        return CubicSpline(radii, passed, axis=1)
+        if radius < 1e-6 * self.airy_radius:
+            return profile
+        count, centres = 16 + math.ceil(4 * radius / self.airy_radius), radii[:, None]
+        shares, weights = gauss_points(count, 1)
+        # Circles about the axis lie wholly in the pinhole up to `inner`, and then partly.
+        inner, half = (radius - centres).clip(min=0), np.minimum(centres, radius)
+        whole = inner * shares
+        partial = np.maximum(centres, radius) - half * np.cos(np.pi * shares)
+        cosines = (partial**2 + centres**2 - radius**2) / np.maximum(2 * partial * centres, 1e-300)
+        arcs = np.arccos(cosines.clip(-1, 1)) * half * np.sin(np.pi * shares)
+        passed = profile(whole) * whole * inner + profile(partial) * partial * arcs
+        return CubicSpline(radii, passed @ (2 * weights / radius**2), axis=1)
 
 
 def around(profile: Profile, radii: NDArray, distance: float, count: int) -> NDArray:

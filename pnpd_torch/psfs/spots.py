@@ -99,3 +99,10 @@ def typical_widths(image: NDArray, ceiling: float) -> NDArray | None:
         if np.allclose(widths, before, rtol=0.2):
             break
     return widths if found else None
+
+
+def wide_widths(image: NDArray, places: NDArray, typical: NDArray) -> NDArray:
+    """The FWHM that three in four of these spots stay within, and at least the `typical` one."""
+    measured = [_widths_at(image, place, typical) for place in places]
+    measured = [widths for widths in measured if np.isfinite(widths).all()]
+    return np.maximum(np.quantile(measured, 0.75, axis=0), typical) if measured else typical

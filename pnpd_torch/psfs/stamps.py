@@ -76,7 +76,7 @@ def centred(stamp: NDArray, widths: NDArray) -> NDArray:
     return light[(slice(_SPLINE_MARGIN, -_SPLINE_MARGIN),) * stamp.ndim]
 
 
-def _median(stamps: NDArray) -> NDArray:
+def median(stamps: NDArray) -> NDArray:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # of pixels that no stamp knows
         return np.nanmedian(stamps, axis=0)
@@ -87,7 +87,7 @@ def misfits(stamps: NDArray, widths: NDArray) -> NDArray:
     middle = np.array(stamps.shape[1:]) // 2
     cores = stamps[:, *around(middle, np.ceil(1.5 * widths).astype(int))]
     cores = cores / np.nanmax(cores, axis=tuple(range(1, cores.ndim)), keepdims=True)
-    cores = np.nan_to_num(np.where(np.isnan(cores), _median(cores), cores))
+    cores = np.nan_to_num(np.where(np.isnan(cores), median(cores), cores))
     cores = ndimage.gaussian_filter(cores, [0, *(widths / 6)]).reshape(len(stamps), -1)
     cores /= np.linalg.norm(cores, axis=1, keepdims=True)
     return np.linalg.norm(cores - np.median(cores, axis=0), axis=1)
@@ -97,7 +97,7 @@ def average(stamps: NDArray, fluxes: NDArray) -> NDArray:
     """The mean of stamps of flux 1, weighted by their light, without the faint stars in them."""
     known = ~np.isnan(stamps)
     if len(stamps) >= 3:
-        usual = _median(stamps)
+        usual = median(stamps)
         for stamp, kept in zip(stamps, known, strict=True):
             errors = (stamp - usual)[kept]
             # The stamp that is itself the median has no error there.

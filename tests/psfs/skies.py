@@ -28,3 +28,17 @@ def sky(widths=(3, 3), shape=(120, 120), step=30):
 
 def recorded(light):
     return np.random.default_rng(1).poisson(light).astype(np.uint16)
+
+
+def widths_at(y, x):
+    """From the top left, points get taller downwards and wider to the right."""
+    return 2.6 + 1.6 * y**2, 2.6 + 1.6 * x
+
+
+def starry(side=240, galaxies=0):
+    random, light = np.random.default_rng(0), np.full((side, side), 100.0)
+    for n, node in enumerate(np.ndindex(side // 30, side // 30)):
+        centre = 30 * np.array(node) + 15 + random.uniform(-2, 2, 2)
+        widths = np.array(widths_at(*centre / (side - 1))) * (1.5 if n % 13 < galaxies else 1)
+        light += random.uniform(2000, 8000) * point(light.shape, centre, widths)
+    return recorded(light)

@@ -48,6 +48,23 @@ def test_a_matched_sample_or_a_point_on_the_cover_slip_has_no_aberration(sample_
     np.testing.assert_allclose(relative(psf), relative(widefield_psf(**OIL, **grid)), atol=1e-3)
 
 
+def test_a_range_of_depths_gives_a_psf_for_each():
+    sample = OIL | {"spacing": (0.3, 0.1, 0.1), "size": 9, "sample_index": 1.33}
+    down, up = (confocal_psf(**sample, depth=ends) for ends in ((2, 12), (12, 2)))
+    assert down.nodes[0] > 2
+    assert down.nodes[1:] == (1, 1)
+    np.testing.assert_allclose(down.psfs[-1, 0, 0], confocal_psf(**sample, depth=12), atol=1e-7)
+    np.testing.assert_allclose(up.psfs, down.psfs.flip(0, 3), atol=1e-7)
+
+
+def test_a_wide_open_pinhole_leaves_the_laser_alone():
+    grid = {"spacing": (0.3, 0.01, 0.01), "size": (3, 41, 41)}
+    expected = relative(widefield_psf(**OIL, **grid))
+    np.testing.assert_allclose(
+        relative(confocal_psf(**OIL, **grid, pinhole=50)), expected, atol=3e-3
+    )
+
+
 def test_a_spinning_disk_is_the_emission_times_the_foci_on_the_pinhole():
     grid = {"spacing": (0.7, 0.02, 0.02), "size": (3, 61, 61)}
     psf = spinning_disk_psf(**OIL, **grid, excitation=440, pitch=2)
@@ -112,7 +129,8 @@ def test_a_picture_gets_the_focal_plane_and_pixels_may_be_oblong(generate):
         ({"spacing": (300, 0.1, 0.1)}, "spacing in µm"),
         ({"spacing": 1e-7}, "spacing in µm"),
         ({"spacing": (1, 1, 1, 1)}, "spacing has 4 values"),
-        ({"pinhole": 50}, "in Airy units"),
+        ({"pinhole": 100}, "in Airy units"),
+        ({"depth": (0, 9), "sample_index": 1.33}, "range of depths is for a stack"),
         ({"depth": 10}, "sample_index and depth go together"),
         ({"depth": 10000, "sample_index": 1.33}, "depth in µm"),
     ],

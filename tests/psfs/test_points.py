@@ -7,7 +7,7 @@ from scipy import ndimage
 from skimage import data
 
 from pnpd_torch import psf_from_points, widefield_psf
-from pnpd_torch.psfs.fields import is_field
+from pnpd_torch.psfs.several import shows_several_points
 from pnpd_torch.psfs.widths import widths_of
 from tests.psfs.skies import point, recorded, sky, true_psf
 
@@ -108,9 +108,9 @@ def test_a_picture_without_usable_points_is_refused(image, size, message):
 def test_a_field_is_told_from_one_point_and_from_shake():
     trail = sum(point((40, 40), (20, x), (2, 2)) for x in range(8, 33)) / 8
     rests = point((40, 40), (20, 8), (2, 2)) + point((40, 40), (20, 32), (2, 2))
-    assert is_field(sky())
-    assert not is_field(true_psf((21, 21), (3, 3)))
-    assert not is_field(trail + rests)
+    assert shows_several_points(sky())
+    assert not shows_several_points(true_psf((21, 21), (3, 3)))
+    assert not shows_several_points(trail + rests)
 
 
 def test_real_stars_and_beads(shared_data):
@@ -123,5 +123,5 @@ def test_real_stars_and_beads(shared_data):
     psf, line = measure(beads)
     assert line == "used 4 points"
     assert widths_of(psf)[1:] == pytest.approx(widths_of(beads - 1)[1:], rel=0.1)
-    assert is_field(beads)
-    assert not any(map(is_field, np.load(shared_data / "levin_kernels.npz").values()))
+    assert shows_several_points(beads)
+    assert not any(map(shows_several_points, np.load(shared_data / "levin_kernels.npz").values()))

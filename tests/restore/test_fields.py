@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 import torch
 from skimage import data
+from torch.nn import functional
 
-from pnpd_torch import blur, deblur, gaussian_psf, prepare
-from pnpd_torch.operators.field import PSFField
+from pnpd_torch import PSFField, blur, deblur, gaussian_psf, prepare, widefield_psf
 
 
 def lens(nodes=5):
@@ -67,6 +67,31 @@ def test_no_seam_shows_on_a_slope():
     slope = np.add.outer(np.linspace(0.2, 0.5, 128), np.linspace(0, 0.3, 128)).astype(np.float32)
     restored = deblur(slope, PSFField(lens()), noise=0.005)
     assert np.abs(restored - slope)[8:-8, 8:-8].max() < 1 / 255
+
+
+def test_views_refuse_fields():
+    with pytest.raises(ValueError, match="no PSFField"):
+        deblur(np.ones((2, 32, 32)), [PSFField(lens())] * 2, view_axis=0)
+
+
+def test_a_widefield_stack_is_split_into_core_and_haze_at_every_depth():
+    optics = {"sample_index": 1.33, "size": (25, 49, 49), "depth": (0, 8)}
+    field, scene = (
+        widefield_psf(1.4, 520, 1.515, (0.4, 0.1, 0.1), **optics),
+        torch.zeros(24, 56, 56),
+    )
+    scene[3, 20, 20] = scene[20, 36, 36] = 2e6
+    scene = blur(scene, gaussian_psf((0.6, 0.9, 0.9)))
+    torch.manual_seed(0)
+    deep = PSFField(field.psfs, positions=[np.linspace(0, 23, field.nodes[0]), [0], [0]])
+    counts = torch.poisson(
+        blur(functional.pad(scene, [0, 32, 0, 32, 0, 16]), deep)[:24, :56, :56] + 5
+    )
+    found, by_one = (
+        deblur(counts, psf, gain=1, offset=0, read_noise=0)
+        for psf in (field, field.psfs.mean((0, 1, 2)))
+    )
+    assert (found - scene).norm() < 0.8 * (by_one - scene).norm()
 
 
 @pytest.mark.parametrize(

@@ -11,15 +11,23 @@ MOST_VALUES = 2**24
 _AXES = {"x": "X", "y": "Y", "z": "Z", "col": "X", "column": "X", "row": "Y", "slice": "Z"}
 
 
+def _names(header: Sequence[str]) -> list[str]:
+    words = [re.split(r"[^a-z]", cell.lower().lstrip("#% "))[0] for cell in header]
+    return [_AXES.get(word, "V") for word in words]
+
+
+def names_coordinates(header: Sequence[str]) -> bool:
+    return {"X", "Y"} <= set(_names(header))
+
+
 def _named_axes(header: Sequence[str], width: int) -> list[str] | None:
     """For each column X, Y or Z, or V for the values."""
-    words = [re.split(r"[^a-z]", cell.lower().lstrip("#% "))[0] for cell in header]
-    names = [_AXES.get(word, "V") for word in words]
+    names = _names(header)
     if sorted(names) == ["X", "Y", "Z"]:  # then z is the height of a surface
         names[names.index("Z")] = "V"
     if len(names) == width and "".join(sorted(names)) in ("VXY", "VXYZ"):
         return names
-    if {"X", "Y"} <= set(names) and len(names) in (width, width + 1) and width < 9:
+    if names_coordinates(header) and len(names) in (width, width + 1) and width < 9:
         raise ValueError(
             f"its columns {', '.join(header)} seem to list pixels; keep the coordinates and one "
             "column of values"

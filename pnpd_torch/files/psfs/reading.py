@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,38 +11,23 @@ from numpy.typing import NDArray
 from pnpd_torch.files import formats
 from pnpd_torch.files.damage import naming_damage
 from pnpd_torch.files.formats.npy import read_array
+from pnpd_torch.files.formats.records import in_trailer
 from pnpd_torch.files.images import read_images
 from pnpd_torch.files.picture import MAX_BYTES, Picture, check_size, from_array, rename_axes
-from pnpd_torch.files.psfs import repairs
+from pnpd_torch.files.psfs import grids, repairs
+from pnpd_torch.files.psfs.psf import Psf
 from pnpd_torch.files.psfs.tables import MOST_BYTES, parse_table
 from pnpd_torch.files.psfs.variables import read_mat, read_npz
 from pnpd_torch.files.sampling import Sampling
-from pnpd_torch.psfs.fields import is_field
+from pnpd_torch.operators.field import PSFField
+from pnpd_torch.psfs.several import shows_several_points
 
 MOST_CHANNELS = 4  # of an axis that the file does not name
 _NOTABLE_BACKGROUND = 0.02  # of the PSF's weight
 
 
-@dataclass(frozen=True)
-class Psf:
-    """Values whose `axes` are YX, ZYX, CYX or CZYX, or QYX if it is not known whether Z or C."""
-
-    values: NDArray[np.float64]
-    axes: str = "YX"
-    sampling: Sampling = field(default_factory=Sampling)
-    oversampling: float | None = None  # of the detector's pixels, if its file says so
-
-    @property
-    def spatial_axes(self) -> str:
-        return self.axes.removeprefix("C")
-
-    @property
-    def channels(self) -> NDArray[np.float64]:
-        """(channels, *spatial)"""
-        return self.values if "C" in self.axes else self.values[None]
-
-
-def _load(path: Path, variable: str | None, max_bytes: int) -> Picture:
+def _load(path: Path, variable: str | None, max_bytes: int, bare: bool) -> Picture:
+    """A `bare` array keeps its axes, whatever their number."""
     kind, suffix = formats.by_content(path), path.suffix.lower()
     if variable is not None and suffix not in (".mat", ".npz") and not (kind and kind.several):
         raise ValueError(
@@ -72,10 +57,14 @@ def _load(path: Path, variable: str | None, max_bytes: int) -> Picture:
             check_size([len(data)], np.uint8, max_bytes)
             if (array := parse_table(data)).ndim == 3:
                 return from_array(array, "ZYX")
+        if bare:
+            return Picture(array, "Q" * array.ndim)
         array = np.atleast_2d(array)
         # A PSF is small, so a short last axis need not hold channels: (3, 3, 3) may be a volume.
         is_stack = array.ndim == 3 and array.shape[1] == array.shape[2] and suffix != ".mat"
-        return from_array(array, "QYX" if is_stack else None)
+        records = in_trailer(path) if kind is formats.NPY else ()
+        picture = from_array(array, "QYX" if is_stack else None)
+        return replace(picture, earlier_records=records, metadata={"npy": "="})
 
 
 def _arrange(picture: Picture) -> Psf:
@@ -98,7 +87,8 @@ def _arrange(picture: Picture) -> Psf:
     if axes not in ("YX", "QYX", "ZYX", "CYX", "CZYX"):
         raise ValueError(
             f"its axes are {picture.axes}, of shape {picture.pixels.shape}; a PSF has Y and X and "
-            "may have Z and C: name them with --psf-axes"
+            "may have Z and C: name them with --psf-axes, or give --psf-axes field for an array "
+            "of (rows, columns, h, w)"
         )
     return Psf(values, axes, Sampling.of(picture), picture.oversampling)
 
@@ -112,7 +102,7 @@ def _check_values(psf: NDArray) -> None:
 
 def _warn_of_faults(psf: NDArray, path: Path, centred: bool) -> None:
     # The corners of a wrapped PSF are no separate points.
-    if not repairs.is_wrapped(psf) and is_field(psf):
+    if not repairs.is_wrapped(psf) and shows_several_points(psf):
         warnings.warn(
             f"the PSF in {path} seems to be a field of several stars or beads, which gives a "
             f"ruined result; average them with: pnpd psf {path} --points -o OUT",
@@ -139,6 +129,38 @@ def _warn_of_faults(psf: NDArray, path: Path, centred: bool) -> None:
         warnings.warn(f"the PSF in {path} {fault}", stacklevel=3)
 
 
+def as_field(picture: Picture, bare: bool = False) -> Psf | None:
+    """The field of PSFs that a file holds, if any. A `bare` array is that of a `PSFField`."""
+    if bare:
+        given = PSFField(np.asarray(picture.pixels, np.float64))
+        axes = "C" * (given.psfs.ndim % 2) + "ZYX"[-given.dimensions :]
+        return Psf(given.psfs.numpy(), axes, grid=grids.Grid(given.nodes))
+    if (gridded := grids.gridded_fits(picture)) is not None:
+        found = Psf(gridded[0], grid=gridded[1])
+    elif (grid := grids.grid_of_mosaic(picture)) is not None:
+        # Not every format names its axes, and the order in which they were written is known.
+        spatial = "ZYX"[-len(grid.nodes) :]
+        axes = "C" * (picture.pixels.ndim - len(spatial)) + spatial
+        order = sorted(range(len(axes)), key=lambda axis: picture.axes[axis] not in "CS")
+        values = np.asarray(picture.pixels, np.float64)
+        values = values if "npy" in picture.metadata else values.transpose(order)
+        found = Psf(grids.from_mosaic(values, grid), axes, Sampling.of(picture), grid=grid)
+    else:
+        return None
+    found.for_deblur(None)  # which names an empty PSF, or too many
+    return found
+
+
+def _mended(field: Psf, background: bool, centre: bool, flip: bool) -> Psf:
+    if centre:
+        raise ValueError(
+            "the offsets of a field's PSFs are part of its blur; leave out --psf-centre"
+        )
+    listed = repairs.remove_background(field.listed) if background else field.listed
+    listed = np.flip(listed, tuple(range(1, listed.ndim))) if flip else listed
+    return field.relisted(np.ascontiguousarray(repairs.crop_margin(listed)))
+
+
 def read_psf(
     path: str | os.PathLike[str],
     *,
@@ -152,12 +174,20 @@ def read_psf(
     """Read a PSF, not normalised, with any wide black margin cut off.
 
     `background` removes a constant level, `centre` moves the centroid to size // 2, and `flip`
-    reverses the spatial axes. A fault that is left gets a warning.
+    reverses the spatial axes. A fault that is left gets a warning. With `axes` as "field", the
+    file holds the array of a `PSFField`.
     """
     path = Path(path)
-    picture = _load(path, variable, max_bytes)
+    bare = axes is not None and axes.lower() == "field"
+    picture = _load(path, variable, max_bytes, bare)
     with naming_damage(path, "a PSF"):
         check_size(picture.pixels.shape, np.float64, max_bytes)
+        if (field := as_field(picture, bare)) is not None:
+            if axes is not None and not bare:
+                raise ValueError(
+                    "it is a field of PSFs, whose axes are known; leave out --psf-axes"
+                )
+            return _mended(field, background, centre, flip)
         found = _arrange(picture if axes is None else rename_axes(picture, axes))
         # An axis that may yet turn out to hold channels must not be shifted, cut or reversed.
         has_channels = found.axes[0] == "C" or (

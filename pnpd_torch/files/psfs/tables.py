@@ -8,10 +8,11 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from pnpd_torch.files.psfs.lists import as_psf
+from pnpd_torch.files.psfs.lists import as_psf, names_coordinates
 from pnpd_torch.files.text import encoding_of
 
 MOST_BYTES = 32 * 2**20
+_MOST_TITLE_LINES = 50
 
 _NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|nan|inf)", re.IGNORECASE)
 _NUMBERS_ONLY = re.compile(r"[-+\d.,;|eE\s\"]*\d[-+\d.,;|eE\s\"]*")
@@ -134,12 +135,38 @@ def _check_unnumbered(rows: list[_Row]) -> None:
             raise ValueError(f"{what}; delete it or, if it is data, write its 1 as 1.0")
 
 
+def _cells_of_header(line: str, delimiter: str | None) -> list[str]:
+    return _split(re.sub(r"\s*[(\[].*?[)\]]", "", line.lstrip("#% ")), delimiter)  # no units
+
+
 def _headers(lines: list[str], delimiter: str | None) -> list[list[str]]:
     """The words of the two lines above the numbers, the nearest first, comments included."""
-    plain = (re.sub(r"\s*[(\[].*?[)\]]", "", line.lstrip("#% ")) for line in lines)  # no units
-    return [cells for line in plain if (cells := list(filter(None, _split(line, delimiter))))][
-        :-3:-1
-    ]
+    headers = (list(filter(None, _cells_of_header(line, delimiter))) for line in lines)
+    return list(filter(None, headers))[:-3:-1]
+
+
+def _rows(lines: list[str], delimiter: str | None) -> list[_Row]:
+    return [(n, cells) for n, line in enumerate(lines, 1) if (cells := _split(line, delimiter))]
+
+
+def _list_with_text(
+    whole: list[str], lines: list[str]
+) -> tuple[list[_Row], str | None, list[str]] | None:
+    """The rows, the delimiter and the header of a list of pixels, less its columns of text."""
+    for above, text in enumerate(whole[:_MOST_TITLE_LINES], 1):
+        delimiter = next((mark for mark in ";|\t," if mark in text), None)
+        if not names_coordinates(header := _cells_of_header(text, delimiter)):
+            continue
+        width, rows = len(header), [row for row in _rows(lines, delimiter) if row[0] > above]
+        # Words in the last column may be missing, or hold the delimiter.
+        if any(len(cells) > width and _NUMBER.fullmatch(cells[width - 1]) for _, cells in rows):
+            return None
+        rows = [(line, cells + [""] * width) for line, cells in rows]
+        # A column with a number in it is kept, so that a slip there is named.
+        kept = [n for n in range(width) if any(_NUMBER.fullmatch(cells[n]) for _, cells in rows)]
+        if 2 < len(kept) < width and names_coordinates(header := [header[n] for n in kept]):
+            return [(line, [cells[n] for n in kept]) for line, cells in rows], delimiter, header
+    return None
 
 
 def parse_table(data: bytes) -> NDArray[np.float64]:
@@ -150,13 +177,17 @@ def parse_table(data: bytes) -> NDArray[np.float64]:
     whole = _decode(data).splitlines()
     lines = [_COMMENT.sub("", line) for line in whole]
     delimiter = _delimiter(lines)
-    rows = [(n, cells) for n, line in enumerate(lines, 1) if (cells := _split(line, delimiter))]
+    rows, delimiter, header = _list_with_text(whole, lines) or (
+        _rows(lines, delimiter),
+        delimiter,
+        [],
+    )
     if not rows or not (rows := _without_labels(rows)):
         raise ValueError("it holds no row of plain numbers; save the PSF's values alone")
     _check_cells(rows)
     _check_unambiguous(rows, delimiter)
     table = np.array([np.array([c.replace(",", ".") for c in cells], float) for _, cells in rows])
-    psf = as_psf(table, _headers(whole[: rows[0][0] - 1], delimiter))
+    psf = as_psf(table, [header] if header else _headers(whole[: rows[0][0] - 1], delimiter))
     if psf is table:
         _check_unnumbered(rows)
     return psf

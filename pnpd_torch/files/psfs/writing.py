@@ -8,7 +8,8 @@ import numpy as np
 from pnpd_torch.files import formats
 from pnpd_torch.files.images import check_output, write_image
 from pnpd_torch.files.picture import Picture
-from pnpd_torch.files.psfs.reading import Psf
+from pnpd_torch.files.psfs.grids import mosaic
+from pnpd_torch.files.psfs.psf import Psf
 
 
 def check_psf_output(path: Path, *, force: bool) -> formats.Format:
@@ -20,7 +21,10 @@ def check_psf_output(path: Path, *, force: bool) -> formats.Format:
 
 
 def write_psf(psf: Psf, path: Path, record: str, *, force: bool) -> None:
-    """As float32, or in a PNG as 16 bits with the peak at white."""
+    """As float32, or in a PNG as 16 bits with the peak at white. A field becomes a mosaic."""
+    if psf.grid is not None:
+        record += psf.grid.note
+        psf = replace(psf, values=mosaic(psf.values, len(psf.grid.nodes)), grid=None)
     values = psf.values.astype(np.float32)
     if check_psf_output(path, force=force) is formats.PNG:
         values = np.rint(psf.values * (65535 / psf.values.max())).astype(np.uint16)

@@ -74,6 +74,10 @@ def test_data_that_counts_up_is_kept(text):
         ("Intensity;x (µm);y (µm)", "{v};{x}e-1;{y}e-1"),
         ("x,y,light\npx,px,counts", "{x},{y},{v}"),
         (",x,y,z", "{n},{x},{y},{v}"),
+        ("X,Y,Value,Note", "{x},{y},{v},seen well"),
+        ("My PSF\nlabel;x;y;value", "p{n};{x};{y};{v},0"),
+        ("x y band v", "{x} {y} r {v}"),
+        ("x\ty\tv\tnote", "{x}\t{y}\t{v}"),
     ],
 )
 def test_a_list_of_pixels_gives_the_grid_that_it_describes(header, row):
@@ -91,6 +95,7 @@ def test_a_sparse_list_keeps_its_centre_at_zero():
     [
         ("\n".join(f"{n % 3},{n // 3},7" for n in range(9)), "name its columns.*X,Y,value"),
         ("x,y,v\n0,0,1\n0,0,2", "twice"),
+        ("x,y,v,note\n0,0,1,a\n0,1,l2,b", "line 3, column 3"),
         ("x,y,mean,sd\n0,0,5,1\n0,1,9,1", "one column of values"),
         ("x,y,v\n0,0,1\n1,1,1\n900000,900000,1", "coordinates span"),
         ("142\t521\t142\n386\t1.418\t386", "decimals or thousands"),

@@ -22,7 +22,7 @@ def _spot_at(light: NDArray, place: tuple[int, ...]) -> tuple[NDArray, bool]:
     return distances <= 2, is_round and moat.size > 0 and moat.max() < _DARK * light[place]
 
 
-def is_field(psf: NDArray) -> bool:
+def shows_several_points(psf: NDArray) -> bool:
     """Whether most of its peaks are separate spots. Those of camera shake are joined by a trail."""
     light = psf.reshape(-1, *psf.shape[-2:]).max(axis=0)
     light = light - np.median(light)
