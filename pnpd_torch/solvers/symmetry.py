@@ -36,7 +36,7 @@ def may_constrain(regularizer: Regularizer) -> bool:
 def is_in_doubt(last: Iterate, settings: Settings, usual: DataTerm, symmetric: DataTerm) -> Tensor:
     """Whether a move along the difference of the two steps would gain much of the data term.
 
-    This takes about three iterations, and spares most runs the comparison with a second one.
+    This takes nine filters, and spares most runs the comparison with a second one.
     """
     finish, preconditioner = settings.regularizer.finish, settings.preconditioner
     image = finish(last.current)
