@@ -110,6 +110,8 @@ def test_raw_is_deblurred_in_its_own_light_with_the_sensors_level(pnpd, before_e
     [
         ({"pinhole_size": 0.305}, "pinhole=0.5 "),
         ({"pinhole_size": 73.2, "magnification": 60}, "pinhole=2 "),
+        ({"pinhole_size": 128.1, "magnification": 20}, "pinhole=10.5 "),
+        ({"pinhole_size": 183, "magnification": 4}, "is 75 Airy units, and is taken as 50"),
         ({"pinhole_size": 73.2, "pinhole": 0.8}, "pinhole=0.8 "),
         ({"pinhole_size": 73.2}, "behind an unknown magnification"),
     ],
