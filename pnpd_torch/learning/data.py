@@ -62,7 +62,8 @@ class DeblurData(LightningDataModule):
         batch_size: patches in a step, for each process.
         samples: patches in an epoch.
         validation_samples: patches in a validation.
-        validation_share: the share of a folder's pictures that is kept for validation.
+        validation_share: the share of a folder's pictures that is kept for validation; or of
+            each `blurred` picture, if all are two patches long.
         workers: processes that load data beside the training.
     """
 
@@ -138,7 +139,7 @@ class DeblurData(LightningDataModule):
                     "patches of real pictures do not wrap round; give the solver the open boundary",
                     stacklevel=2,
                 )
-            self._sources = [*folders.split(self._read(Path(real)), self.validation_share, real)]
+            self._sources = [*self._read(Path(real))]
             return
         if self.folder is None:
             splits = [_offline_pictures(split, self.color) for split in _SPLITS]
@@ -148,11 +149,14 @@ class DeblurData(LightningDataModule):
         settings = (self.patch_size, self.degrade, self.psf_error, periodic)
         self._sources = [[SharpPicture(each, *settings) for each in split] for split in splits]
 
-    def _read(self, folder: Path) -> Sources:
+    def _read(self, folder: Path) -> tuple[Sources, Sources]:
+        size, share = self.patch_size, self.validation_share
         if self.pairs is not None:
-            return folders.read_pairs(folder, self.psf, self.patch_size, self.color, self.register)
+            pairs = folders.read_pairs(folder, self.psf, size, self.color, self.register)
+            return folders.split(pairs, share, folder)
         assert self.psf is not None
-        return folders.read_blurred(folder, self.psf, self.patch_size, self.color, self._noise)
+        pictures = folders.read_blurred(folder, self.psf, size, self.color, self._noise)
+        return folders.split_blurred(pictures, share, folder)
 
     def measured_noise(self) -> float:
         """The median standard deviation in the `blurred` pictures, once they are set up."""

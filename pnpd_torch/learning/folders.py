@@ -4,7 +4,7 @@ import logging
 import os
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TypeVar
 
@@ -225,7 +225,32 @@ def read_blurred(
             usable.append((file, _measured_noise(file) if noise is None else noise))
         except ValueError as error:
             _skip(file.path, error)
-    return [BlurredPicture(file, psf, min(patch_size, *file.shape), own) for file, own in usable]
+    return [
+        BlurredPicture(file, psf, min(patch_size, *file.shape), own, tuple(map(slice, file.shape)))
+        for file, own in usable
+    ]
+
+
+def split_blurred(
+    pictures: Sequence[BlurredPicture], share: float, folder: object
+) -> tuple[list[BlurredPicture], list[BlurredPicture]]:
+    """Validation gets a strip of each picture, if each is two patches long; or else whole ones.
+
+    SURE only needs noise that training has not seen. One whole picture of a few may be unlike the
+    others, and would then choose the wrong epoch.
+    """
+    parts: tuple[list[BlurredPicture], list[BlurredPicture]] = [], []
+    for number, picture in enumerate(pictures):
+        sides = [each.stop for each in picture.window]
+        axis, length = int(np.argmax(sides)), max(sides)
+        if length < 2 * picture.size:
+            return split(pictures, share, folder)
+        strip = max(round(share * length), picture.size)
+        # From each end in turn, lest all strips be sky or ground.
+        ends = (slice(strip, None), slice(strip)), (slice(-strip), slice(-strip, None))
+        for part, cut in zip(parts, ends[number % 2], strict=True):
+            part.append(replace(picture, window=(*picture.window[:axis], cut)))
+    return parts if pictures else split(pictures, share, folder)
 
 
 def split(items: Sequence[T], share: float, folder: object) -> tuple[list[T], list[T]]:

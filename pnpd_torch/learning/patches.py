@@ -90,9 +90,11 @@ class BlurredPicture:
     size: int
     noise: Tensor
     """(2, C, 1, 1): the noise's variance at the level 0, and its growth with the level."""
+    window: tuple[slice, ...]
+    """The rows and the columns that the patches come from."""
 
     def __call__(self) -> Sample:
-        observed = v2.RandomCrop(self.size)(self.picture())
+        observed = v2.RandomCrop(self.size)(self.picture()[:, *self.window])
         variance = (self.noise[0] + self.noise[1] * observed).clamp(min=0)
         # Saturation has cut the noise off.
         variance = variance.masked_fill(observed == 1, 0)

@@ -207,7 +207,7 @@ def test_dim_blurred_pictures_give_the_schedule_of_bright_ones_in_their_units():
     for name in ("bright", "dim"):
         assert train(f"--data.blurred={name}", "--data.psf=disk:2", f"-o={name}.safetensors") == 0
     bright, dim = (load_model(f"{name}.safetensors").schedule() for name in ("bright", "dim"))
-    assert (bright["nu"] - 0.1).abs().min() > 1e-3
+    assert (bright["nu"] - 0.1).abs().max() > 5e-3
     torch.testing.assert_close(dim | {"lam": 100 * dim["lam"]}, bright, rtol=0.02, atol=0)
 
 

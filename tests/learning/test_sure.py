@@ -78,6 +78,24 @@ def test_the_noise_is_measured_or_given(tmp_path, photons):
     assert batch["psf"].shape == (8, 1, 13, 13)
 
 
+@pytest.mark.parametrize(("shape", "count"), [((20, 50), 1), ((40, 16), 3), ((20, 30), 3)])
+def test_validation_has_its_own_strip_of_each_picture_or_else_its_own_picture(
+    tmp_path, shape, count
+):
+    for number in range(count):  # each pixel has its own value
+        np.save(
+            tmp_path / f"{number}.npy", number / 4 + np.arange(np.prod(shape)).reshape(shape) / 8e3
+        )
+    data = DeblurData(blurred=tmp_path, psf=torch.ones(3, 3), noise=0.01, patch_size=16, samples=24)
+    data.setup()
+    training, validation = (
+        torch.cat([batch["observed"] for batch in loader])
+        for loader in (data.train_dataloader(), data.val_dataloader())
+    )
+    assert not torch.isin(validation, training).any()
+    assert len((4 * validation).floor().unique()) == (count if max(shape) >= 32 else 1)
+
+
 def test_saturated_pixels_have_no_noise(tmp_path):
     for file in write_blurred(tmp_path, 0.01).iterdir():
         np.save(file, (2 * np.load(file)).clip(max=1))
