@@ -127,7 +127,7 @@ class DeblurModule(LightningModule):
         state = np.random.SeedSequence(seed).generate_state(1)
         generator = torch.Generator().manual_seed(int(state[0]))
         risk = estimate_risk(self, batch["observed"], batch["psf"], batch["variance"], generator)
-        loss = risk.relative() if self.criterion == "psnr" else risk.total().mean()
+        loss = risk.relative() if self.criterion == "psnr" else risk.pooled()
         return loss, {"sure": risk.decibels()}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

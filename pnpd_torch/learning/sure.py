@@ -50,6 +50,10 @@ class Risk(NamedTuple):
     def total(self) -> Tensor:
         return self.error + _STRAY_WEIGHT * self.stray
 
+    def pooled(self) -> Tensor:
+        """The mean of `total` in units of the noise, so that dim pictures train as fast."""
+        return self.total().mean() / (self.noise.mean() + _TINY)
+
     def relative(self) -> Tensor:
         """The mean of `total`, with each patch weighted about as a mean PSNR weights it.
 

@@ -200,15 +200,17 @@ def test_it_trains_npd_on_pairs_in_colour_with_another_loss(capsys):
     assert yaml.safe_load(settings.read_text())["keep"] == "last"
 
 
-def test_dim_blurred_pictures_give_the_schedule_of_bright_ones_in_their_units():
+@pytest.mark.parametrize("loss", ["psnr", "mse"])
+def test_dim_blurred_pictures_give_the_schedule_of_bright_ones_in_their_units(loss):
     Path("dim").mkdir()
     for file in write_blurred(Path("bright"), 0.02).iterdir():
-        np.save(Path("dim", file.name), np.load(file) / 100)
+        np.save(Path("dim", file.name), np.load(file) / 1000)
     for name in ("bright", "dim"):
-        assert train(f"--data.blurred={name}", "--data.psf=disk:2", f"-o={name}.safetensors") == 0
+        settings = ["--data.psf=disk:2", f"--model.loss={loss}", "--keep=last"]
+        assert train(f"--data.blurred={name}", *settings, f"-o={name}.safetensors") == 0
     bright, dim = (load_model(f"{name}.safetensors").schedule() for name in ("bright", "dim"))
     assert (bright["nu"] - 0.1).abs().max() > 5e-3
-    torch.testing.assert_close(dim | {"lam": 100 * dim["lam"]}, bright, rtol=0.02, atol=0)
+    torch.testing.assert_close(dim | {"lam": 1000 * dim["lam"]}, bright, rtol=0.02, atol=0)
 
 
 def test_a_psf_may_be_a_form_as_for_deblur():
