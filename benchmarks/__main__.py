@@ -14,6 +14,7 @@ NAMES = (
     "training_step",
     "implicit",
     "learning",
+    "blurred_alone",
     "quality",
     "blind",
     "mismatch",
