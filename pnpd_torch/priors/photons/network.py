@@ -8,11 +8,13 @@ from torch.nn import functional
 
 from pnpd_torch.priors.blocks import blocks, joined, network_dtype, padded, slopes
 from pnpd_torch.priors.unet import UNet
+from pnpd_torch.solvers.driver import Tick
 
 WIDTH = 32
 CUES = 4 * WIDTH
 
 _SLAB = 2**16  # cells
+_SLABS_TO_A_TICK = 8  # one step of a large volume takes too long to wait for
 # How closely the roots may approach the floor, in their units.
 _SOFTNESS = 1 / 16
 
@@ -100,7 +102,7 @@ class Network(nn.Module):
         """The next roots, and the features for the next iteration."""
         return self._slab(views, range(earlier.shape[1]), earlier, given)
 
-    def in_place(self, views: Views, features: Tensor, given: Guidance) -> None:
+    def in_place(self, views: Views, features: Tensor, given: Guidance, tick: Tick) -> None:
         """The same in slabs that stay in the cache, written over `views.plain` and `features`."""
         count = max(_SLAB // features[:, 0, ..., 0].numel(), 1)
         waiting = slice(0), features[:, :0]
@@ -110,6 +112,8 @@ class Network(nn.Module):
             views.plain.narrow(1, first * self.thickness, stepped.shape[1]).copy_(stepped)
             # Only now has the slab before been read for the last time.
             features[:, waiting[0]], waiting = waiting[1], (slice(first, layers.stop), own)
+            if tick is not None and (first // count + 1) % _SLABS_TO_A_TICK == 0:
+                tick()
         features[:, waiting[0]] = waiting[1]
 
     def _slab(

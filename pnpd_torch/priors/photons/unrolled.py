@@ -92,7 +92,7 @@ class PhotonPrior(nn.Module):
             roots, sharp = data.multiplied(ahead, *compared), data.sharpened(*compared, nu[:, n])
             views = Views(*map(planes, (ahead, roots, sharp, data.seen)))
             if isinstance(data, InPlaceRootBlur):
-                self.denoising.in_place(views, features, guidance[n])
+                self.denoising.in_place(views, features, guidance[n], tick)
             else:
                 stepped, features = self.denoising(views, features, guidance[n])
                 roots = roots.clone()
