@@ -10,7 +10,7 @@ from pnpd_torch.cli import messages, process
 from pnpd_torch.cli.destinations import check_apart, is_done, is_folder, pair_up
 from pnpd_torch.cli.one_file import Settings, deblur_file, is_from_optics
 from pnpd_torch.cli.records import spelled_options
-from pnpd_torch.cli.reporting import Entry, write_report
+from pnpd_torch.cli.reporting import Entry, earlier_entries, write_report
 from pnpd_torch.files.atomic import check_writable
 from pnpd_torch.files.images import check_output, read_image
 from pnpd_torch.files.picture import MAX_BYTES
@@ -145,8 +145,12 @@ def run_batch(arguments: argparse.Namespace) -> int:
     if folder is not None:
         folder.mkdir(parents=True, exist_ok=True)
         check_writable(folder / ".pnpd", force=True)
+    earlier = (
+        earlier_entries(arguments.report) if arguments.report and arguments.skip_existing else None
+    )
+    may_replace = arguments.force or earlier is not None
     if arguments.report is not None:  # which may lie in that folder
-        check_writable(arguments.report, force=arguments.force)
+        check_writable(arguments.report, force=may_replace)
     entries = [Entry(source, output) for source, output in pairs.items()]
     with _cluster(arguments.scheduler):
         for entry in entries:
@@ -154,9 +158,8 @@ def run_batch(arguments: argparse.Namespace) -> int:
             if not entry.skipped:
                 _attempt(entry, settings, is_alone=len(entries) == 1)
     if arguments.report is not None:
-        write_report(
-            arguments.report, " ".join(spelled_options(arguments)), entries, force=arguments.force
-        )
+        options = " ".join(spelled_options(arguments))
+        write_report(arguments.report, options, entries, earlier or {}, force=may_replace)
     failures = sum(entry.error is not None for entry in entries)
     skipped = sum(entry.skipped for entry in entries)
     if len(pairs) > 1 and (failures or not arguments.quiet):

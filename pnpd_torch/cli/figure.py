@@ -102,4 +102,5 @@ def write_figure(
         sheet.paste(panel, (middle - panel.width // 2, band))
         fitted = ImageFont.load_default(min(text, text * width / font.getlength(title)))
         ImageDraw.Draw(sheet).text((middle, band // 2), title, "#222", fitted, anchor="mm")
-    write_image(Picture(np.asarray(sheet), "YXC", "rgb"), path, force=force)
+    record = list(pictures.values())[-1].record
+    write_image(Picture(np.asarray(sheet), "YXC", "rgb", record=record), path, force=force)

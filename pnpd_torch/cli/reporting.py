@@ -60,11 +60,27 @@ def _sha256(path: Path) -> str | None:
     return hashlib.sha256(lines.encode(errors="surrogateescape")).hexdigest() if names else None
 
 
-def write_report(path: Path, options: str, entries: Sequence[Entry], *, force: bool) -> None:
-    files = [
-        vars(e) | {"input": str(e.input), "output": str(e.output), "sha256": _sha256(e.input)}
-        for e in entries
-    ]
-    report = {"program": PROGRAM, "version": version(PROGRAM), "options": options, "files": files}
+def earlier_entries(path: Path) -> dict[str, object] | None:
+    """Those of an earlier report by their outputs, if the file is one."""
+    try:
+        report = json.loads(path.read_bytes()) if path.is_file() else {}
+        is_ours = report["program"] == PROGRAM
+        return {file["output"]: file for file in report["files"]} if is_ours else None
+    except (OSError, ValueError, LookupError, TypeError, RecursionError):
+        return None
+
+
+def write_report(
+    path: Path, options: str, entries: Sequence[Entry], earlier: dict[str, object], *, force: bool
+) -> None:
+    """The `earlier` entries stay, but for those of the files that were worked on now."""
+    files, program = dict(earlier), {"version": version(PROGRAM), "options": options}
+    for entry in entries:
+        if not (entry.skipped and str(entry.output) in files):
+            paths = {"input": str(entry.input), "output": str(entry.output)}
+            files[paths["output"]] = (
+                vars(entry) | paths | program | {"sha256": _sha256(entry.input)}
+            )
+    report = {"program": PROGRAM, **program, "files": list(files.values())}
     with atomic_write(path, force=force) as temporary:
         temporary.write_text(json.dumps(report, indent=1) + "\n", "utf-8")

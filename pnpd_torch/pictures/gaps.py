@@ -24,10 +24,9 @@ def marked(picture: Picture, marks: float | Picture) -> Any:
     if not isinstance(marks, Picture):
         return blanks(picture) | blanks(replace(picture, no_data=marks))
     mask, names = np.asarray(marks.pixels) != 0, marks.axes
+    if marks.colour is not None and (axis := marks.channel_axis) is not None:  # as it was painted
+        mask, names = mask.any(axis), names[:axis] + names[axis + 1 :]
     if mask.shape != shape:
-        if marks.colour is not None and marks.channel_axis is not None:  # as an editor saves it
-            mask = mask.any(marks.channel_axis)
-            names = names[: marks.channel_axis] + names[marks.channel_axis + 1 :]
         names = names.replace("Q", next((each for each in "QZT" if each in picture.axes), "Q"))
         if [(n, size) for n, size in zip(picture.axes, shape, strict=True) if n in names] != list(
             zip(names, mask.shape, strict=True)

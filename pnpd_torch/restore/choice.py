@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from types import MappingProxyType
 from typing import Any
 
 from pnpd_torch.operators.field import PSFField
@@ -42,13 +43,17 @@ class Choice:
     prior: str | None
     noise: tuple[NoiseModel, ...]
     clipping: tuple[float, float]
-    reasons: Mapping[str, str]
+    _reasons: tuple[tuple[str, str], ...] = field(repr=False)
     warnings: tuple[str, ...]
     summary: str
     method: Method = field(repr=False)
     measured: Measurements = field(repr=False)
     levels: tuple[float, float] = field(repr=False)
     """The clipping as the method sees it."""
+
+    @property
+    def reasons(self) -> Mapping[str, str]:
+        return MappingProxyType(dict(self._reasons))
 
     @property
     def psf(self) -> Any:
@@ -74,11 +79,11 @@ class Choice:
         }
 
 
-def describe(choices: Sequence[Choice]) -> str:
+def describe(choices: Sequence[Choice], is_series: bool) -> str:
     """One line for a stack: that of the first picture with each prior, and how many have it."""
     if len(choices) == 1:
         return choices[0].summary
-    if all(each is choices[0] for each in choices):
+    if is_series:
         return f"{choices[0].summary}; chosen once for the series of {len(choices)} pictures"
     priors, lines = [each.prior for each in choices], []
     for prior, count in Counter(priors).items():

@@ -83,7 +83,15 @@ def decide(request: Request, measured: Measurements) -> Choice:
         method = Unchanged(Footprint(64 * measured.shape[0], (1, 1), (16, 16)))
         summary, warnings = f"{start}the picture is left as it is", (warning,) * bool(doubt)
         return Choice(
-            None, (), _UNCLIPPED, reasons, warnings, summary, method, measured, _UNCLIPPED
+            None,
+            (),
+            _UNCLIPPED,
+            tuple(reasons.items()),
+            warnings,
+            summary,
+            method,
+            measured,
+            _UNCLIPPED,
         )
 
     prior, footprint, reasons["prior"] = _prior(request, measured, measured.psf)
@@ -93,7 +101,7 @@ def decide(request: Request, measured: Measurements) -> Choice:
     built = build(_Case(request, measured, prior, measured.psf, footprint, strength))
     given = ["noise"] * (request.noise is not None) + request.detector.given
     reasons["noise"] = (
-        f"given: {', '.join(given)}" if given else "estimated" if built.noise else "unused"
+        f"given: {', '.join(given)}" if given else "unused" if request.keeps_units else "estimated"
     )
     levels, ceiling, reasons["clipping"] = _clipping(request, measured)
     black, white = (level * units.scale + units.offset for level in levels)
@@ -112,7 +120,7 @@ def decide(request: Request, measured: Measurements) -> Choice:
         prior,
         built.noise,
         (black, white),
-        reasons,
+        tuple(reasons.items()),
         warnings,
         summary,
         built.method,

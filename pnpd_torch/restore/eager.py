@@ -1,7 +1,6 @@
 """Scheduling the work on an array that is at hand: picture by picture, and block by block."""
 
 import itertools
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -27,23 +26,26 @@ def choose_now(work: Work, source: Source, progress: Progress) -> list[Choice]:
         counts = np.sum([count_unusable(part.read_unchecked()[0]) for part in parts], axis=0)
         refuse_unusable(*counts.tolist())
 
-    measured = indices[:1] if work.is_one_choice else indices
     # One picture with its PSF is measured in an instant, and so are many for a given λ.
-    steps = (
-        _ESTIMATING_STEPS
-        if work.fields
-        else int(len(measured) > 1 and not work.request.keeps_units)
-    )
-    progress.expect(steps * len(measured) + _TILE_STEPS * len(blocks) * len(indices))
-    choices = []
-    for index in measured:
-        samples = (source if work.request.series else source[index]).parts(
-            work.samples, len(blocks[0])
+    is_quick = len(indices) == 1 or work.request.keeps_units
+    steps = _ESTIMATING_STEPS if work.fields else int(not is_quick)
+    progress.expect((steps + _TILE_STEPS * len(blocks)) * len(indices))
+    choices, shared, dimensions = [], None, len(work.layout.spatial)
+    for index in indices:
+        picture = source[index]
+        samples = (
+            []
+            if shared
+            else (source if work.request.series else picture).parts(work.samples, dimensions)
         )
-        fields = source[index].parts(work.fields, 2) if work.fields else []
+        fields = picture.parts(work.fields, dimensions) if work.fields else []
         with progress.part(steps) as tick:
-            choices.append(work.choose(samples, fields, tick))
-    return choices * (math.prod(work.layout.stack) // len(choices))
+            choice = shared or work.choose(samples, fields, tick)
+            shared = choice if work.is_measured_once else None
+            if grid := work.frame_samples:
+                choice = work.choose_for_frame(choice, picture.parts(grid, dimensions))
+        choices.append(choice)
+    return choices
 
 
 def restore_now(

@@ -79,11 +79,10 @@ class Job:
             return self._choices
         from pnpd_torch.restore.lazy import choose_later
 
-        found = list(choose_later(self._work, self._source, warns=False).compute().ravel())
-        return self._keep(found[:1] * len(found) if self._work.is_one_choice else found)
+        return self._keep(list(choose_later(self._work, self._source, False).compute().ravel()))
 
     def _keep(self, choices: list[Choice]) -> tuple[Choice, ...]:
-        self._choices, named = tuple(choices), len(choices) > 1 and not self._work.is_one_choice
+        self._choices, named = tuple(choices), len(choices) > 1 and not self._work.is_measured_once
         for index, choice in zip(
             np.ndindex(self._work.layout.stack), choices if named else choices[:1], strict=False
         ):
@@ -119,7 +118,7 @@ class Job:
         tiles = sum(len(work.tiles(self._choices[0], block)) for block in blocks)
         device = f"; on {work.request.device}" * (work.request.device.type != "cpu")
         kept, filled = map(sum, zip(*self.defects, strict=True))
-        line = describe(self._choices)
+        line = describe(self._choices, work.is_measured_once)
         line += f"; pixels of frames or captions kept as they are: {kept}" * (kept > 0)
         line += f"; bad pixels filled in: {filled}" * (filled > 0)
         return line + device + f"; in {tiles} tiles" * (tiles > 1)
@@ -137,7 +136,8 @@ class Job:
         Args:
             region: slices of the image's own axes, such as `numpy.s_[..., :200, :300]`. The result
                 agrees with that part of the whole one, as closely as tiles do.
-            strength: in place of the one that `prepare` was given. Nothing is estimated again.
+            strength: in place of the one that `prepare` was given. Nothing is estimated again;
+                with Dask, once `choices` has been read.
             misfit: also give `misfit_map` and `misfit`, which say how well the data is explained.
             progress: in place of the one that `prepare` was given.
         """

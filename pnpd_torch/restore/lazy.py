@@ -24,13 +24,16 @@ def choose_later(work: Work, source: Source, warns: bool) -> da.Array:
     ndim, stack = source.pixels.ndim, work.layout.stack
     parts = _gather(source, work.samples, work, joined=True)
     parts += _gather(source, work.fields, work, joined=True) if work.fields else []
-    choices = da.map_blocks(
-        partial(_choose, work, source.nan_is_missing, warns),
-        *parts,
-        chunks=(1,) * ndim,
-        meta=np.empty((0,) * ndim, object),
-        token="deblur-choose",
-    )
+    single = {
+        "chunks": (1,) * ndim,
+        "meta": np.empty((0,) * ndim, object),
+        "token": "deblur-choose",
+    }
+    choices = da.map_blocks(partial(_choose, work, source.nan_is_missing, warns), *parts, **single)
+    if work.frame_samples:
+        parts = _gather(source, work.frame_samples, work, joined=True)
+        choose = partial(_choose_for_frame, work, source.nan_is_missing)
+        choices = da.map_blocks(choose, choices, *parts, **single)
     return da.broadcast_to(choices, (*stack, *choices.shape[len(stack) :]), chunks=(1,) * ndim)
 
 
@@ -116,15 +119,27 @@ def _source(pixels: NDArray, mask: NDArray | None, nan_is_missing: bool, ndim: i
     return whole[(0,) * (pixels.ndim - ndim)]
 
 
-def _choose(work: Work, nan_is_missing: bool, warns: bool, *mosaics: NDArray) -> NDArray:
-    def apart(grid: Grid | None, pair: Sequence[NDArray]) -> list[Source]:
-        if grid is None:
-            return []
-        ends = (itertools.accumulate(sizes(tuple(parts)), initial=0) for parts in grid)
-        packed = [[slice(*each) for each in itertools.pairwise(axis)] for axis in ends]
-        mosaic = _source(pair[0], pair[1], nan_is_missing, len(grid) + 1)
-        return mosaic.parts(packed, len(work.layout.spatial))
+def _apart(
+    work: Work, nan_is_missing: bool, grid: Grid | None, pair: Sequence[NDArray]
+) -> list[Source]:
+    """The windows of a grid, from the pixels and the mask that were gathered under it."""
+    if grid is None:
+        return []
+    ends = (itertools.accumulate(sizes(tuple(parts)), initial=0) for parts in grid)
+    packed = [[slice(*each) for each in itertools.pairwise(axis)] for axis in ends]
+    mosaic = _source(pair[0], pair[1], nan_is_missing, len(grid) + 1)
+    return mosaic.parts(packed, len(work.layout.spatial))
 
+
+def _choose_for_frame(
+    work: Work, nan_is_missing: bool, chosen: NDArray, *mosaic: NDArray
+) -> NDArray:
+    samples = _apart(work, nan_is_missing, work.frame_samples, mosaic)
+    return np.full(chosen.shape, work.choose_for_frame(chosen.item(), samples), object)
+
+
+def _choose(work: Work, nan_is_missing: bool, warns: bool, *mosaics: NDArray) -> NDArray:
+    apart = partial(_apart, work, nan_is_missing)
     choice = work.choose(
         apart(work.samples, mosaics), apart(work.fields, mosaics[2:]), lambda: None
     )

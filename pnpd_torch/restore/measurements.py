@@ -19,7 +19,7 @@ from pnpd_torch.priors.linear_light import check_white, to_light
 from pnpd_torch.priors.photons import smoothness
 from pnpd_torch.priors.photons.calibration import Calibration
 from pnpd_torch.priors.photons.layer import white_level
-from pnpd_torch.priors.photons.noise_law import NoiseLaw
+from pnpd_torch.priors.photons.noise_law import NoiseLaw, with_own_darkness
 from pnpd_torch.priors.shipped import shipped
 from pnpd_torch.priors.statistics import Statistics
 from pnpd_torch.restore import arrays
@@ -93,6 +93,8 @@ def measure(
 ) -> Measurements:
     """From `samples` of a (C, *spatial) picture. Without a PSF, one is sought in its `fields`."""
     pixels, estimate, defects = samples[0].source.pixels, None, None
+    if request.series:  # a dropped frame tells nothing of the others
+        samples = [each for each in samples if not each.is_flat] or samples
     patches, missing = stacked([each.source for each in samples])
     if request.defects and not request.runs_a_solver:
         given = None if psf is None else torch.from_numpy(psf)
@@ -132,6 +134,22 @@ def measure(
     kernel = torch.from_numpy(psf).to(light)
     return replace(
         found, mismatch=find_mismatch(light, missing, kernel, bool(found.laws), lambda: None)
+    )
+
+
+@torch.no_grad()
+def measure_frame(series: Measurements, samples: Sequence[Sample]) -> Measurements:
+    """Those of a series, for one of its pictures, which may be darker than the others."""
+    patches, missing = stacked([each.source for each in samples])  # it refuses an empty one
+    if not series.laws:
+        return series
+    with suppress(NothingObservedError):
+        shape = series.shape[1:]
+        patches, missing = stacked([each.without_defects(series.survey, shape) for each in samples])
+    patches, gaps = series.units.enter(patches), [None] * len(series.laws)
+    masks = gaps if missing is None else missing.unbind(1)
+    return replace(
+        series, laws=tuple(map(with_own_darkness, series.laws, patches.unbind(1), masks))
     )
 
 

@@ -84,7 +84,10 @@ def misfit_of(
 
 def _deviation(expected: Tensor, tile: Tile, choice: Choice, psf: Tensor) -> Tensor:
     """The noise's. Where the method needed none, it is estimated from the tile."""
-    units, least = choice.measured.units, torch.finfo(expected.dtype).tiny
+    units, limits = choice.measured.units, torch.finfo(expected.dtype)
+    # Where there is no other noise, that of rounding is left: of the FFTs, or to integers.
+    least = 30 * limits.eps * max(map(abs, choice.measured.extremes)) + limits.tiny
+    least = max(least, (choice.measured.white > 1) * 12**-0.5 / units.scale)
     if not choice.noise:
         estimator = shipped("tv", expected.device)
         noise = estimator.measure(tile.observed, psf, tile.missing).noise

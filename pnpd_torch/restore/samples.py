@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import torch
+
 from pnpd_torch.defects.search import find
 from pnpd_torch.defects.survey import Survey
 from pnpd_torch.masks import either
@@ -21,6 +23,10 @@ class Sample(NamedTuple):
 
     source: Source
     window: Window
+
+    @property
+    def is_flat(self) -> bool:
+        return bool(torch.eq(*self.source.read()[0].aminmax()))
 
     def without_defects(self, survey: Survey | None, shape: Sequence[int]) -> Source:
         """With those pixels missing that the blur never touched; itself if there are none."""

@@ -81,6 +81,15 @@ def within(inner: Window, outer: Window) -> Window:
     return tuple(slice(a.start - b.start, a.stop - b.start) for a, b in pairs)
 
 
+def widened(window: Window, shape: Sequence[int], by: Sequence[int]) -> Window:
+    """By so many rows and columns at each end, within a picture of this shape. Never narrowed."""
+    axes = zip(window[-2:], shape[-2:], (max(each, 0) for each in by), strict=True)
+    return (
+        *window[:-2],
+        *(slice(max(a.start - n, 0), min(a.stop + n, size)) for a, size, n in axes),
+    )
+
+
 def least_memory(shape: Sequence[int], footprint: Footprint) -> int:
     """That of the smallest tile."""
     frame = (

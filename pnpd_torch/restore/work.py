@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from pnpd_torch.defects.search import find
+from pnpd_torch.defects.search import Defects, find
 from pnpd_torch.masks import either
 from pnpd_torch.operators.field import PlacedField
 from pnpd_torch.restore import arrays
@@ -23,7 +23,7 @@ from pnpd_torch.restore.arrays import Array
 from pnpd_torch.restore.choice import Choice
 from pnpd_torch.restore.deciding import WIDEST_ESTIMATED_MARGIN, decide
 from pnpd_torch.restore.layout import Layout
-from pnpd_torch.restore.measurements import measure
+from pnpd_torch.restore.measurements import measure, measure_frame
 from pnpd_torch.restore.methods import Tile, footprint_of
 from pnpd_torch.restore.misfit import misfit_of
 from pnpd_torch.restore.progress import Progress
@@ -38,8 +38,13 @@ from pnpd_torch.restore.tiles import (
     check_memory,
     cut,
     least_memory,
+    sizes,
+    widened,
     within,
 )
+
+# A smaller tile is searched with its surroundings, as far as it falls short of this side.
+_SEARCHED = 384
 
 
 class Target(NamedTuple):
@@ -67,8 +72,16 @@ class Work:
     @property
     def samples(self) -> Grid:
         """Of a picture; or along all axes but the channels', of a series."""
-        shape = (*self.layout.stack * self.request.series, *self.layout.spatial)
-        return sample_windows(shape, (1, 1) if self.psf is None else self.psf.shape[2:])
+        return self._samples(self.layout.stack * self.request.series)
+
+    @property
+    def frame_samples(self) -> Grid | None:
+        """Of each picture of a series, if its own darkness counts."""
+        return self._samples(()) if self.request.series and not self.request.keeps_units else None
+
+    def _samples(self, stack: tuple[int, ...]) -> Grid:
+        extents = (1, 1) if self.psf is None else self.psf.shape[2:]
+        return sample_windows((*stack, *self.layout.spatial), extents)
 
     @property
     def fields(self) -> Grid | None:
@@ -76,8 +89,8 @@ class Work:
         return field_windows(self.layout.spatial) if self.psf is None else None
 
     @property
-    def is_one_choice(self) -> bool:
-        """Whether all pictures share it. Without a PSF each has its own blur, even in a series."""
+    def is_measured_once(self) -> bool:
+        """For all pictures. Without a PSF each has its own blur, even in a series."""
         return self.request.series and self.psf is not None
 
     @cached_property
@@ -104,7 +117,21 @@ class Work:
         footprint = self.foreseen._replace(aligned=True)
         if self.psf is None and footprint.margins is not None:
             footprint = footprint._replace(margins=(WIDEST_ESTIMATED_MARGIN,) * 2)
-        return footprint.window(region, self.layout.spatial)
+        window = footprint.window(region, self.layout.spatial)
+        searches = self.request.defects and not self.request.runs_a_solver
+        return widened(window, self.layout.spatial, [_SEARCHED * searches] * 2)
+
+    def _defects(self, choice: Choice, source: Source, held: Window, window: Window) -> Defects:
+        if (survey := choice.measured.survey) is None:
+            return Defects(None, None)
+        # A bad column shows only over some length, and a region must agree with the whole.
+        wide = widened(
+            window, self.layout.spatial, [_SEARCHED - side for side in sizes(window)[-2:]]
+        )
+        found = find(*source[:, *within(wide, held)].read(), survey, wide, self.layout.spatial)
+        return Defects(
+            *(None if mask is None else mask[:, *within(window, wide)] for mask in found)
+        )
 
     def tiles(self, choice: Choice, block: Window) -> list[Window]:
         grid = cut(block, self.layout.spatial, choice.method.footprint, self.request.memory)
@@ -123,14 +150,17 @@ class Work:
             measure(self.request, shape, self.psf, self.field, next(parts), next(parts), tick),
         )
 
+    def choose_for_frame(self, series: Choice, samples: Sequence[Source]) -> Choice:
+        placed = list(map(Sample, samples, itertools.product(*self.frame_samples or [])))
+        measured = measure_frame(series.measured, placed)
+        return series if measured is series.measured else decide(self.request, measured)
+
     def count_defects(self, choice: Choice, source: Source, held: Window, block: Window) -> NDArray:
         """How many pixels of a block are kept as they are, and how many filled in."""
-        counts, survey, shape = np.zeros(2, int), choice.measured.survey, self.layout.spatial
-        if survey is None:
-            return counts
+        counts = np.zeros(2, int)
         for core in self.tiles(choice, block):
-            window = choice.method.footprint.window(core, shape)
-            found = find(*source[:, *within(window, held)].read(), survey, window, shape)
+            window = choice.method.footprint.window(core, self.layout.spatial)
+            found = self._defects(choice, source, held, window)
             inner = within(core, window)
             counts += [0 if m is None else int(m[:, *inner].any(dim=0).sum()) for m in found]
         return counts
@@ -147,26 +177,28 @@ class Work:
         """Restore a `block` of a picture into `target`. `source` is the part `held` of it."""
         for core in self.tiles(choice, block):
             window = choice.method.footprint.window(core, self.layout.spatial)
-            part = source[:, *within(window, held)]
+            part, defects = (
+                source[:, *within(window, held)],
+                self._defects(choice, source, held, window),
+            )
             with progress.part(choice.method.steps) as tick:
                 into = target.part(slice(None), *within(core, block))
-                self._restore_tile(choice, part, window, within(core, window), into, tick)
+                self._restore_tile(choice, part, defects, window, within(core, window), into, tick)
 
     @torch.no_grad()
     def _restore_tile(
         self,
         choice: Choice,
         source: Source,
+        defects: Defects,
         window: Window,
         core: Window,
         target: Target,
         tick: Callable[[], None],
     ) -> None:
         (values, missing), units, device = source.read(), choice.measured.units, self.request.device
-        kept = None if choice.prior is not None or missing is None else ~missing
-        if (survey := choice.measured.survey) is not None:
-            kept, filled = find(values, missing, survey, window, self.layout.spatial)
-            missing = either(missing, either(kept, filled))
+        kept = ~missing if choice.prior is None and missing is not None else defects.kept
+        missing = either(missing, either(*defects))
         home, values, (black, white) = values.device, units.enter(values), choice.levels
         low, high = values.aminmax()
         clipping = (black, white) if low <= black or high >= white else None

@@ -31,6 +31,17 @@ def test_the_report_has_each_pictures_choice_and_each_files_fate(pnpd, scene):
     assert (first["error"], "400 blank" in failed["error"]) == (None, True)
 
 
+def test_a_batch_that_is_resumed_adds_to_its_report(pnpd, scene):
+    for inputs in ("a.npy", "a.npy b.npy"):
+        np.save(inputs[-5:], scene[2])
+        words = f"deblur {inputs} --psf disk:1 --lam 0.01 -o out/ --report r.json --skip-existing"
+        assert pnpd(words)[0] == 0
+    files = json.loads(Path("r.json").read_text("utf-8"))["files"]
+    assert [(file["input"], len(file["images"])) for file in files] == [("a.npy", 1), ("b.npy", 1)]
+    Path("r.json").write_text("[1]")
+    assert "r.json exists" in pnpd(words)[1][0]
+
+
 def test_the_report_has_the_warnings_of_each_file(pnpd, scene):
     for name in "ab":
         np.save(f"{name}.npy", scene[2][..., 0])

@@ -44,6 +44,15 @@ def test_missing_takes_a_value_or_the_mask_of_one_plane(pnpd, missing):
     np.testing.assert_array_equal(np.load("out.npy"), expected)
 
 
+def test_a_mask_in_any_colour_hides_all_colours(pnpd):
+    mask, picture = np.eye(40, 48, dtype=bool), np.stack([IMAGE // 4] * 3, -1).astype(np.uint8)
+    Image.fromarray(picture).save("in.png")
+    Image.fromarray(mask[..., None] * np.uint8([255, 0, 0])).save("mask.png")
+    assert pnpd(f"deblur in.png {PSF} -q -o out.png --missing mask.png") == (0, [])
+    expected = deblur(picture, GAUSSIAN, -1, "tv", missing=mask)
+    np.testing.assert_array_equal(Image.open("out.png"), expected)
+
+
 def test_a_mask_that_does_not_fit_is_named_and_never_overwritten(pnpd):
     np.save("in.npy", IMAGE)
     np.save("mask.npy", np.eye(48, 40))

@@ -42,6 +42,14 @@ def test_a_ball_gets_its_light_back_and_none_stays_above_or_below(peak):
     assert steps == [(n + 1, 54) for n in range(54)]
 
 
+def test_every_second_row_may_be_missing():
+    scene = np.zeros((6, 50, 50))
+    scene[3, 20:30:4, 20:30:4] = 1e5
+    frame = record(signal.fftconvolve(scene, PSF.numpy(), "same").clip(0), np.random.default_rng(0))
+    light = photons(deblur(frame, PSF, missing=np.indices(scene.shape)[1] % 2 == 1))
+    assert light[3, 18:31, 18:31].sum() > 0.5 * photons(deblur(frame, PSF))[3, 18:31, 18:31].sum()
+
+
 def test_a_deep_stack_goes_in_tiles_within_the_default_memory():
     stack, lines = np.broadcast_to(np.float32(100), (120, 1024, 1024)), []
     psf = widefield_psf(1.4, 500, 1.515, (0.3, 0.13, 0.13), size=(239, 63, 63))

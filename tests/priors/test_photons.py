@@ -120,6 +120,28 @@ def test_a_series_gets_one_method_and_one_noise_law():
     np.testing.assert_array_equal(lazy.compute(), job.run().image)
 
 
+def test_a_dropped_or_darker_frame_of_a_series_keeps_its_own_dark_level():
+    rng, light = np.random.default_rng(0), signal.fftconvolve(SCENES[2], PSFS[2], "valid")[:64, :64]
+    film = np.stack([record(ground + 3000 * light.clip(0), rng) for ground in (400, 400, 50, 0)])
+    film[3] = 0
+    series, alone = (deblur(film, PSFS[2], prior="photons", series=s) for s in (True, False))
+    for frame, expected in zip(series, alone, strict=True):
+        assert np.quantile(frame, 0.05) == pytest.approx(np.quantile(expected, 0.05), abs=15)
+    film[1] = np.nan
+    with pytest.raises(ValueError, match="covers all of a picture"):
+        deblur(film, PSFS[2], prior="tv", series=True, missing="nan")
+
+
+def test_the_layer_takes_a_strength_for_each_image(in_float32):
+    (_, frame, psf), layer = exposure(2), pretrained("photons").requires_grad_(False)
+    frame, psf = torch.tensor(frame[:24, :24]), torch.tensor(psf).float()
+    both = layer(frame.expand(2, 2, -1, -1), psf, strength=torch.tensor([0.5, 2]), **CAMERA)
+    for result, strength in zip(both, (0.5, 2), strict=True):
+        torch.testing.assert_close(
+            result[1], layer(frame, psf, strength=strength, **CAMERA), rtol=1e-3, atol=0
+        )
+
+
 def test_faint_stars_on_a_subtracted_sky_get_no_dark_rings():
     rng, stars = np.random.default_rng(2), np.zeros((90, 90))
     stars[20::25, 20::25] = 1

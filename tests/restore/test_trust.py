@@ -48,6 +48,20 @@ def test_the_map_shows_where_the_data_is_not_explained_and_is_blank_where_there_
     assert float(lazy.misfit) == pytest.approx(result.misfit)
 
 
+@pytest.mark.parametrize("image", [np.full((20, 20), 700, np.uint16), OBSERVED])
+def test_the_misfit_is_finite_without_any_noise(image):
+    assert prepare(image, STREAK, prior="tv", noise=0).run(misfit=True).misfit < 1e5
+
+
+def test_a_region_finds_the_bad_column_that_the_whole_does():
+    image = signal.fftconvolve(data.camera()[100:216, 200:316] / 255, GAUSSIAN, "valid")
+    image += np.random.default_rng(0).normal(0, 0.005, image.shape)
+    image[:, 55] += 0.2
+    job, region = prepare(image, GAUSSIAN, prior="tv"), np.s_[56:68, 50:62]
+    assert job.defects == [(0, 110)]
+    assert_allclose(job.run(region).image, job.run().image[region], atol=0.01)
+
+
 def test_a_psf_twice_too_wide_gets_a_warning_at_the_callers_line():
     blurred = signal.fftconvolve(data.camera()[60:260, 140:340] / 255, gaussian_psf(1.5), "valid")
     image = blurred + np.random.default_rng(0).normal(0, 0.01, blurred.shape)

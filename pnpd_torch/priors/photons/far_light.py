@@ -114,9 +114,12 @@ def without_far_light(counts: Counts, tick: Tick) -> Near:
     def means(values: Tensor) -> Tensor:
         return functional.avg_pool3d(values.to(observed), _BIN, ceil_mode=True)
 
-    missing = None if counts.missing is None else means(counts.missing) > 0
+    values, missing = means(observed), None
+    if counts.missing is not None:
+        seen = means(~counts.missing)
+        values, missing = means(observed * ~counts.missing) / seen.clamp(min=0.25), seen == 0
     clipped = None if counts.clipped is None else means(counts.clipped).sign()
-    binned = Counts(means(observed), _binned_psf(psf), floor, True, missing, clipped)
+    binned = Counts(values, _binned_psf(psf), floor, True, missing, clipped)
     coarse = root_blur(binned._replace(field=_binned_field(counts.field, _binned_psf)))
     least, core = spread(floor, observed), _core(psf)
     # So wide a PSF leaves everything faint, and averages the noise away.

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from pnpd_torch.batches import Scalar
 from pnpd_torch.operators.field import AnyField
 from pnpd_torch.operators.psf_axes import doubt_a_piece
 from pnpd_torch.priors.clipping import piles
@@ -16,8 +17,9 @@ from pnpd_torch.priors.photons.unrolled import PhotonPrior
 from pnpd_torch.priors.reading import by_channel
 from pnpd_torch.solvers.driver import Tick
 from pnpd_torch.solvers.problem import Clipping, observe
+from pnpd_torch.solvers.values import for_each_image
 from pnpd_torch.tracking import is_readable
-from pnpd_torch.validation import check_choice, check_fixed_size, check_number
+from pnpd_torch.validation import check_choice, check_fixed_size
 
 
 class PhotonLayer(nn.Module):
@@ -43,7 +45,7 @@ class PhotonLayer(nn.Module):
         observed: Tensor,
         psf: Tensor | Sequence[Tensor] | AnyField,
         *,
-        strength: float = 1.0,
+        strength: Scalar = 1.0,
         gain: float | None = None,
         offset: float | None = None,
         read_noise: float | None = None,
@@ -52,10 +54,11 @@ class PhotonLayer(nn.Module):
     ) -> Tensor:
         """Restore each channel of each picture or volume as `deblur` would, with gradients.
 
-        Shapes are as for a solver, and the other arguments as for `deblur`. The noise's law counts
-        as a constant. To trace the layer, give all of `gain`, `offset` and `read_noise`.
+        Shapes are as for a solver, and the other arguments as for `deblur`. `strength` may be a
+        tensor with one for each image. It and the noise's law count as constants. To trace the
+        layer, give a number for it and for each of `gain`, `offset` and `read_noise`.
         """
-        strength, detector = check_number("strength", strength), Detector(gain, offset, read_noise)
+        detector = Detector(gain, offset, read_noise)
         automatic = isinstance(clipping, str) and check_choice("clipping", clipping, ["auto"])
         given = None if automatic else clipping
         whole = observe(observed, psf, self.boundary, missing, given)  # type: ignore[arg-type]
@@ -71,14 +74,23 @@ class PhotonLayer(nn.Module):
         if getattr(self, "_is_replica", False):
             doubt_a_piece(psf)
         apart = by_channel(whole)
-        pictures = apart.observed.detach()
+        pictures, strength = (
+            apart.observed.detach(),
+            for_each_image("strength", strength, whole.observed),
+        )
         if is_readable(pictures):
             gaps = [None] * len(pictures) if apart.missing is None else list(apart.missing)
             pairs = list(zip(pictures, gaps, strict=True))
-            calibrations = [Calibration.of(detector.measure(*p), detector, strength) for p in pairs]
+            each = strength.tolist() if isinstance(strength, Tensor) else [strength]
+            calibrations = [
+                Calibration.of(detector.measure(*pair), detector, each[n * len(each) // len(pairs)])
+                for n, pair in enumerate(pairs)
+            ]
             if automatic:
                 whites = [white_level(*pair) for pair in pairs]
                 apart = apart._replace(levels=(-math.inf, pictures.new_tensor(whites)))
+        elif isinstance(strength, Tensor):
+            raise ValueError("strength must be a number while tracing or on the meta device")
         else:
             calibrations = [Calibration.of_detector(detector, strength)]
         restored = restore_counts(apart, calibrations, self.light).reshape(whole.observed.shape)

@@ -7,7 +7,7 @@ sky was subtracted, and the Poisson likelihood is the same either way.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -188,6 +188,31 @@ def _measure_above_black(blocks: Blocks, steps: NDArray) -> tuple[_Line, Spectru
     return measured or (whole[0]._replace(convincing=False), whole[1])
 
 
+def _cut(samples: Tensor, missing: Tensor | None) -> tuple[NDArray, float, float, Blocks]:
+    """The known values; and the blocks, which are of (value − lowest)/unit, after those two."""
+    values = samples.detach().to("cpu", torch.float64)
+    if missing is not None:
+        values = values.masked_fill(missing.cpu(), math.nan)
+    planes = values.reshape(-1, *values.shape[-2:]).numpy()
+    finite = planes[np.isfinite(planes)]
+    # Fourth powers of the values are formed, which must stay within the range of doubles.
+    lowest, unit = (float(finite.min()), float(np.ptp(finite)) or 1.0) if finite.size else (0, 1)
+    return finite, lowest, unit, cut_blocks((planes - lowest) / unit)
+
+
+def with_own_darkness(law: NoiseLaw, samples: Tensor, missing: Tensor | None) -> NoiseLaw:
+    """The law of a series, with the darkest levels of one of its pictures."""
+    finite, lowest, unit, blocks = _cut(samples, missing)
+    if finite.size == 0:
+        return law
+    dark = dim = lowest
+    if len(blocks.waves) >= _LEAST_BLOCKS:
+        line = _Line((law.offset - lowest) / unit, (law.floor / unit) ** 2, law.gain / unit)
+        dark += unit * _darkest_level(blocks, line)
+        dim += unit * float(np.quantile(blocks.means, 0.1))
+    return replace(law, dark=dark, dim=dim, lowest=lowest)
+
+
 def estimate_noise_law(
     samples: Tensor,
     missing: Tensor | None = None,
@@ -202,14 +227,7 @@ def estimate_noise_law(
     are `missing` or not finite are left out. `gain`, `offset` and `read_noise` (in photons) are
     kept where they are given; the verdict is the picture's own.
     """
-    values = samples.detach().to("cpu", torch.float64)
-    if missing is not None:
-        values = values.masked_fill(missing.cpu(), math.nan)
-    planes = values.reshape(-1, *values.shape[-2:]).numpy()
-    finite = planes[np.isfinite(planes)]
-    # Fourth powers of the values are formed, which must stay within the range of doubles.
-    lowest, unit = (float(finite.min()), float(np.ptp(finite)) or 1.0) if finite.size else (0, 1)
-    blocks = cut_blocks((planes - lowest) / unit)
+    finite, lowest, unit, blocks = _cut(samples, missing)
     levels = np.unique(finite)
     measured = _measure_above_black(blocks, np.diff(levels) / unit)
     line, spectrum = measured or (_Line(0.0, 0.0, 0.0), WHITE)
