@@ -11,6 +11,7 @@ from importlib import import_module
 from typing import NoReturn
 
 from pnpd_torch.cli import messages, process
+from pnpd_torch.pictures.explaining import explain, is_expected
 
 _COMMANDS = {
     "deblur": "restore blurred pictures, with or without their PSF",
@@ -63,9 +64,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             messages.say("interrupted")
             return 130
         except Exception as error:
-            if not messages.is_expected(error):
+            if not is_expected(error):
                 raise
-            messages.say(f"error: {messages.explain(error)}")
+            messages.say(f"error: {explain(error)}")
             return 1
 
 

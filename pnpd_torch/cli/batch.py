@@ -7,16 +7,17 @@ from typing import Any
 
 import pnpd_torch
 from pnpd_torch.cli import messages, process
-from pnpd_torch.cli.destinations import check_apart, is_done, is_folder, pair_up
-from pnpd_torch.cli.one_file import Settings, deblur_file, is_from_optics
-from pnpd_torch.cli.records import spelled_options
+from pnpd_torch.cli.one_file import Settings, deblur_file
 from pnpd_torch.cli.reporting import Entry, earlier_entries, write_report
 from pnpd_torch.files.atomic import check_writable
+from pnpd_torch.files.destinations import check_apart, is_done, is_folder, pair_up
 from pnpd_torch.files.images import check_output, read_image
 from pnpd_torch.files.picture import MAX_BYTES
 from pnpd_torch.files.psfs.psf import Psf
 from pnpd_torch.files.psfs.reading import read_psf
-from pnpd_torch.pictures.forms import PsfShape
+from pnpd_torch.files.records import spelled_options
+from pnpd_torch.pictures.explaining import explain, in_flags, is_expected
+from pnpd_torch.pictures.forms import FROM_OPTICS, PsfShape, is_from_optics
 
 _SECONDS_TO_CONNECT = 10
 _PSF_OPTIONS = ("axes", "variable", "background", "centre", "flip")
@@ -45,7 +46,7 @@ def _deblur_options(arguments: argparse.Namespace) -> dict[str, Any]:
     options["series"] = arguments.series != "off"
     options["defects"] = arguments.defects != "off"
     if is_from_optics(arguments.views[0] if arguments.views else arguments.psf):
-        options["instrument"] = "the PSF is a microscope's"
+        options["instrument"] = FROM_OPTICS
         del options["spacing"]  # it goes with the PSF, which any prior may have
     if arguments.model is not None:
         options["model"] = pnpd_torch.load_model(arguments.model)
@@ -56,7 +57,7 @@ def _deblur_options(arguments: argparse.Namespace) -> dict[str, Any]:
         try:
             options["device"] = find_device(arguments.device)
         except ValueError as error:
-            raise ValueError(messages.in_flags(str(error))) from None
+            raise ValueError(in_flags(str(error))) from None
     return {name: value for name, value in options.items() if value is not None}
 
 
@@ -124,11 +125,11 @@ def _attempt(entry: Entry, settings: Settings, is_alone: bool) -> None:
         with messages.warnings_in_flags(entry.warnings, f"{source}: " * (not is_alone)):
             deblur_file(entry, settings)
     except Exception as error:
-        if is_alone and not messages.is_expected(error):
+        if is_alone and not is_expected(error):
             raise
-        cause = messages.explain(error)
+        cause = explain(error)
         is_named = cause.startswith((f"{source}:", f"{source} "))
-        entry.error = cause if is_named else f"{source}: {messages.in_flags(cause)}"
+        entry.error = cause if is_named else f"{source}: {in_flags(cause)}"
         messages.say(f"error: {entry.error}")
 
 

@@ -11,16 +11,17 @@ import numpy as np
 
 from pnpd_torch.cli import messages, process
 from pnpd_torch.cli.progress import progress_bar
-from pnpd_torch.cli.records import record_of
 from pnpd_torch.cli.reporting import Entry
 from pnpd_torch.files import formats
 from pnpd_torch.files.developing import developed
 from pnpd_torch.files.images import check_fit, check_output, read_images, read_slices, write_images
 from pnpd_torch.files.picture import Picture
 from pnpd_torch.files.psfs.psf import Psf
+from pnpd_torch.files.records import record_of
 from pnpd_torch.pictures import channels, gaps, precision
 from pnpd_torch.pictures.estimating import middle_plane
-from pnpd_torch.pictures.forms import MICROSCOPES, PsfShape
+from pnpd_torch.pictures.explaining import in_flags
+from pnpd_torch.pictures.forms import PsfShape, is_from_optics
 from pnpd_torch.pictures.preparing import matched
 
 if TYPE_CHECKING:
@@ -37,10 +38,6 @@ class Settings(NamedTuple):
     """Those of `deblur`."""
     other_views: tuple[Psf | PsfShape | None, ...] = ()
     """With --views, the PSFs of the inputs after the first."""
-
-
-def is_from_optics(psf: object) -> bool:
-    return isinstance(psf, PsfShape) and psf.name in MICROSCOPES
 
 
 def _read(source: Path, output: Path, arguments: argparse.Namespace) -> list[Picture]:
@@ -88,7 +85,7 @@ def _naming(label: str) -> Iterator[None]:
     except ValueError as error:
         if not label:
             raise
-        raise ValueError(f"{label}: {messages.in_flags(str(error))}; --image takes one") from error
+        raise ValueError(f"{label}: {in_flags(str(error))}; --image takes one") from error
 
 
 def _task(picture: Picture, label: str, settings: Settings) -> _Task:
@@ -134,9 +131,6 @@ def _job(task: _Task, settings: Settings, progress: object) -> "PictureJob":
     from pnpd_torch.pictures.restoring import prepare_picture
 
     picture, missing = task.picture, settings.missing
-    # The optics' voxel size serves the solver; the file keeps its own.
-    if task.psf is not None and is_from_optics(settings.psf):
-        picture = replace(picture, spacing=task.psf.sampling.steps)
     if settings.arguments.scheduler is not None:
         import dask.array
 
@@ -145,6 +139,7 @@ def _job(task: _Task, settings: Settings, progress: object) -> "PictureJob":
     options: dict[str, Any] = settings.options | (
         {} if task.noise is None else {"noise": task.noise}
     )
+    options["from_optics"] = is_from_optics(settings.psf)
     return prepare_picture(picture, task.psf, missing=missing, progress=progress, **options)
 
 

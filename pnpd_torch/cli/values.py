@@ -4,13 +4,7 @@ import math
 from argparse import ArgumentTypeError
 from pathlib import Path
 
-
-def number(text: str) -> float:
-    """NaN if it is none."""
-    try:
-        return float(text)
-    except ValueError:
-        return math.nan
+from pnpd_torch.pictures.forms import number
 
 
 def positive(text: str) -> float:

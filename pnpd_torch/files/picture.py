@@ -97,6 +97,11 @@ class Picture:
     def length(self, axis: str) -> int:
         return self.pixels.shape[self.axes.index(axis)] if axis in self.axes else 1
 
+    def window(self, region: Mapping[int, slice]) -> tuple[slice, ...]:
+        """A start and a stop for every axis, given slices for some by their numbers."""
+        sizes = enumerate(self.pixels.shape)
+        return tuple(slice(*region.get(n, slice(None)).indices(size)[:2]) for n, size in sizes)
+
     def by_channel(self, values: Sequence[Any]) -> Sequence[Any]:
         """One for each channel: None if the axis that they described has been renamed."""
         count = 1 if self.colour and "S" not in self.axes else self.length("C")

@@ -1,8 +1,10 @@
 """From a picture and a PSF with named axes to jobs, and from their results back to a picture."""
 
+import itertools
 import warnings
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,10 +14,12 @@ from pnpd_torch.files.picture import Picture
 from pnpd_torch.files.psfs.psf import Psf
 from pnpd_torch.masks import either
 from pnpd_torch.pictures import gaps
+from pnpd_torch.pictures.forms import FROM_OPTICS
 from pnpd_torch.restore.choice import Choice
 from pnpd_torch.restore.errors import NothingObservedError
 from pnpd_torch.restore.job import Job, Result
 from pnpd_torch.restore.opening import open_job
+from pnpd_torch.restore.progress import Show
 
 _SPACED = ("auto", "tv", "hessian")
 _AXIS_NAMES = {"C": "channel", "Q": "stack"}
@@ -83,28 +87,53 @@ class PictureJob:
                 + job.describe()
             )
 
-    def run(self, strength: float | None = None, misfit: bool = False) -> Result:
-        """With the picture's own axes; in floats if it is `unrounded`."""
-        given, results = self.picture.pixels.transpose(self.axes.order), []
-        for index in np.ndindex(given.shape[: len(self.axes.apart)]):
+    def run(
+        self,
+        strength: float | None = None,
+        misfit: bool = False,
+        *,
+        region: Mapping[int, slice] | None = None,
+        progress: Show | None = None,
+    ) -> Result:
+        """With the picture's own axes; in floats if it is `unrounded`.
+
+        `region` has slices by the numbers of the axes. `progress` counts all jobs as one.
+        """
+        window = self.picture.window(region or {})
+        arranged = tuple(window[axis] for axis in self.axes.order)
+        count, pixels = len(self.axes.apart), self.picture.pixels.transpose(self.axes.order)
+        indices = list(itertools.product(*(range(s.start, s.stop) for s in arranged[:count])))
+        results = []
+        for number, index in enumerate(indices):
             if index in self.jobs:
-                result = self.jobs[index].run(strength=strength, misfit=misfit)
+                share = progress and partial(_as_part, progress, number, len(indices))
+                result = self.jobs[index].run(
+                    arranged[count:] if region else None,
+                    strength=strength,
+                    misfit=misfit,
+                    progress=share,
+                )
                 image = gaps.avoid_no_data(result.image, self.picture.no_data)
                 results.append(Result(image, result.misfit_map))
             else:  # stacking makes floats of it, if the others are floats
-                part = given[index]
+                part = pixels[(*index, *arranged[count:])]
                 results.append(
                     Result(part, np.full_like(part, np.nan, dtype="f4") if misfit else None)
                 )
-        pixels = self._joined([result.image for result in results])
+        shape = [each.stop - each.start for each in arranged]
+        image = self._joined([result.image for result in results], shape)
         if self.kept is not None:
-            pixels = np.where(self.kept, self.picture.pixels, pixels)
-        return Result(pixels, self._joined([r.misfit_map for r in results]) if misfit else None)
+            image = np.where(self.kept[window], self.picture.pixels[window], image)
+        maps = [result.misfit_map for result in results]
+        return Result(image, self._joined(maps, shape) if misfit else None)
 
-    def _joined(self, parts: list[Any]) -> Any:
-        shape = [self.picture.pixels.shape[axis] for axis in self.axes.order]
+    def _joined(self, parts: list[Any], shape: list[int]) -> Any:
         whole = parts[0] if len(parts) == 1 else np.stack(parts)
         return whole.reshape(shape).transpose(np.argsort(self.axes.order).tolist())
+
+
+def _as_part(show: Show, number: int, count: int, done: int, total: int) -> object:
+    return show(number * total + done, count * total)
 
 
 def _instrument(picture: Picture) -> str:
@@ -139,9 +168,14 @@ def prepare_picture(
     *,
     missing: Any = None,
     series: bool = True,
+    from_optics: bool = False,
     **options: Any,
 ) -> PictureJob:
     """`options` are those of `deblur`. `missing` is "nan" for the blank pixels, or a mask."""
+    if from_optics and psf is not None:
+        # The optics' voxel size serves the solver; the file keeps its own.
+        picture = replace(picture, spacing=psf.sampling.steps)
+        options["instrument"] = FROM_OPTICS
     spatial = psf.spatial_axes if psf else "YX"
     axes = _Axes.of(picture, spatial, series)
     if options.get("linear") and picture.colour == "cmyk":
