@@ -19,8 +19,8 @@ _DARK_GROUND, _BRIGHT_GROUND = 0.05, 0.45
 # By how many times the ground's own spread a light stands out: in any picture, and in one that
 # is no photograph.
 _BRIGHT_LIGHT, _FAINT_LIGHT = 50, 8
-# Of the noise's variance over a volume's range. With less, its noise is even.
-_SOME_GROWTH = 1.2
+# Haze lifts the dark ground of a volume above that of a picture.
+_DARK_VOLUME = 0.1
 
 
 def _may_follow_light(planes: Tensor) -> bool:
@@ -74,8 +74,9 @@ def sign_of_photons(patches: Tensor, missing: Tensor | None, law: Callable[[int]
         return ""
     ground, lights = _Histogram.of(known)
     if patches.ndim == 5:
-        is_even = ground > _BRIGHT_GROUND and law(busiest).growth < _SOME_GROWTH
-        return "" if is_even else "it is a volume with a dark ground or with noise that grows"
+        if ground < _DARK_VOLUME or lights > _FAINT_LIGHT:
+            return "it is a volume with a dark ground"
+        return "the noise grows with the light" * law(busiest).follows_light
     may_be_photograph = (
         patches.shape[1] == 3 or len(known[:: len(known) // 2**14 | 1].unique()) <= 256
     )

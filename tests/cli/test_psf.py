@@ -98,7 +98,7 @@ def test_a_stack_is_restored_with_what_fits_of_its_own_optics(pnpd, cells):
     assert status == 0
     assert "widefield:na=1.2,wavelength=460/600,index=1.333 on pixels of 0.4 x 0.2" in lines[0]
     assert "to 13 x 23 x 23, which hold" in lines[1]
-    psf = p.widefield_psf(1.2, 600, 1.333, VOXEL, size=(7, 23, 23))
+    psf = p.widefield_psf(1.2, 600, 1.333, VOXEL, size=(13, 23, 23))
     expected = p.deblur(cells[1], psf, spacing=VOXEL, **QUICK)
     np.testing.assert_allclose(tifffile.imread("out.tif")[1], expected, atol=1e-4)
 

@@ -103,8 +103,10 @@ def test_auto_takes_measurements_for_measurements_and_a_page_for_a_page():
     assert prior(3000 + blurred(stars, psf), psf) == "photons"
     chart = np.where(np.kron(rng.random((8, 8)) < 0.2, np.ones((20, 20))), 100, 2000)
     assert prior(blurred(chart, psf), psf) == "deep"
-    wide = gaussian_psf((4, 4, 4), size=31).numpy()
-    assert prior(blurred((rng.random((62, 78, 78)) < 1e-3) * 1e5, wide), wide) == "photons"
+    beam = gaussian_psf((4, 2, 2), size=31).numpy()
+    dense = record(blurred((rng.random((42, 126, 126)) < 1e-3) * 1e5, beam), rng)
+    (choice,) = prepare(dense, beam).choices
+    assert (choice.prior, choice.noise[0].gain) == ("photons", pytest.approx(GAIN, rel=0.2))
 
 
 def test_a_series_gets_one_method_and_one_noise_law():

@@ -158,6 +158,12 @@ def _darkest_level(blocks: Blocks, line: _Line) -> float:
     return dark
 
 
+def _best_line(blocks: Blocks, spectrum: Spectrum) -> _Line | None:
+    curves = [_measure_curve(blocks, each) for each in (spectrum, spectrum.finer())]
+    lines = [_fit_line(curve) for curve in curves if len(curve.levels)]
+    return max(lines, key=lambda line: line.convincing, default=None)
+
+
 def _measure(blocks: Blocks, rounding: float) -> tuple[_Line, Spectrum] | None:
     """None if no level shows noise alone."""
     if len(blocks.waves) < _LEAST_BLOCKS:
@@ -167,9 +173,13 @@ def _measure(blocks: Blocks, rounding: float) -> tuple[_Line, Spectrum] | None:
     if len(rough.levels) == 0:
         return None
     spectrum = measure_spectrum(blocks, np.interp(blocks.means, *rough[:2]), rounding)
-    curves = [_measure_curve(blocks, each) for each in (spectrum, spectrum.finer())]
-    lines = [_fit_line(curve) for curve in curves if len(curve.levels)]
-    return (max(lines, key=lambda line: line.convincing), spectrum) if lines else None
+    line = _best_line(blocks, spectrum)
+    # A dense, bright scene has no flat part, and passes for correlated noise. Its finest waves tell
+    # them apart: only white noise passes the guard there.
+    white = None if spectrum is WHITE else _best_line(blocks, WHITE)
+    if white is not None and white.convincing:
+        return white, WHITE
+    return None if line is None else (line, spectrum)
 
 
 def _measure_above_black(blocks: Blocks, steps: NDArray) -> tuple[_Line, Spectrum] | None:
