@@ -4,15 +4,17 @@ The lens has a Gaussian PSF of σ = 1 in the centre, which grows to 3.2 by 1.6 i
 
 - Cost: `deblur` with the lens's 9 × 9 field, in turn with the PSF of one corner. The peak memory is
   that of a fresh process less that after the import, so it counts the picture and the result.
-- Race: to within 1% of the error of converged TV, on a periodic picture of 256². Each solver's two
-  settings are tuned on that picture for the fewest iterations; of ADMM's, only the step. deepinv
-  also gets the field as its 8 principal components, which is not exact and costs a tenth.
+- Race: to within 1% of the error of converged TV, on a periodic picture of 256². Each solver gets
+  the best of a few settings, and the first of a ladder of lengths that reaches the goal. deepinv
+  also gets the field as its 8 principal components, which is not exact and costs a tenth. Its
+  `PDCP` takes five steps of conjugate gradients for each prox.
 - Stack: threads and spots in water under an oil lens, 20 µm deep, with shot noise. Each plane of
   the scene is blurred by the PSF of its own depth.
 """
 
-from collections.abc import Callable
-from functools import cache, partial
+import itertools
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -22,9 +24,9 @@ from scipy import ndimage, signal
 from skimage import data as pictures
 from torch import Tensor
 
+from benchmarks import rivals
 from benchmarks.memory import peak_above_import
 from benchmarks.pictures import psnr
-from benchmarks.search import climb
 from benchmarks.timing import medians, table
 from pnpd_torch import (
     NPDIT,
@@ -39,7 +41,7 @@ from pnpd_torch import (
 from pnpd_torch.operators.field import tents
 
 PICTURE = Path("build") / "corner-stars.png"
-LAM, LONGEST = 4e-4, 40
+LAM, LENGTHS = 4e-4, (6, 8, 11, 16, 22, 32, 45, 64)
 Solve = Callable[[int, float, float], Tensor]
 
 
@@ -84,86 +86,85 @@ def _cost(quick: bool) -> str:
     return table(["A field of 9 × 9", "Measured"], [*rows, [name, f"{peak / 2**30:.2f} GiB"]])
 
 
-def _deepinv(observed: Tensor, method: str, components: int | None) -> Solve:
+def _physics(side: int, components: int | None, cg_iterations: int = 50):
     import deepinv
 
-    psfs, side = lens().psfs.flatten(0, 1), len(observed)
+    psfs = lens().psfs.flatten(0, 1)
     weights = torch.tensor(tents(np.linspace(0, side - 1, 9).tolist(), np.arange(side))).float()
     multipliers = torch.einsum("ay,bx->abyx", weights, weights).flatten(0, 1)
     if components is not None:
         basis = torch.linalg.svd(psfs.flatten(1), full_matrices=False).Vh[:components]
         multipliers = torch.tensordot(basis @ psfs.flatten(1).T, multipliers, 1)
         psfs = basis.unflatten(1, psfs.shape[1:])
-    physics = deepinv.physics.SpaceVaryingBlur(
-        psfs[None, None], multipliers[None, None], "circular", use_fft=True, max_iter=3
+    limits = {"max_iter": cg_iterations, "implicit_backward_solver": False}
+    return deepinv.physics.SpaceVaryingBlur(
+        psfs[None, None], multipliers[None, None], "circular", use_fft=True, **limits
     )
 
-    @torch.no_grad()
-    def solve(iterations: int, lam: float, step: float) -> Tensor:
-        model = getattr(deepinv.optim, method)(
-            data_fidelity=deepinv.optim.L2(),
-            prior=deepinv.optim.TVPrior(n_it_max=3),
-            lambda_reg=lam,
-            stepsize=step,
-            max_iter=iterations,
-            custom_init=lambda y, _: {"est": (y, y if method == "FISTA" else 0 * y)},
-        )
-        model.has_cost = model.fixed_point.iterator.has_cost = False
-        return model(observed[None, None], physics)[0, 0]
 
-    return solve
+@torch.no_grad()
+def _fista(observed: Tensor, physics, iterations: int, lam: float, inner: int) -> Tensor:
+    import deepinv
+
+    prior = deepinv.optim.TVPrior(n_it_max=inner)
+    # Its own primal step of 0.01 needs hundreds of inner iterations.
+    prior.TVModel.tau = 0.5
+    model = deepinv.optim.FISTA(
+        data_fidelity=deepinv.optim.L2(),
+        prior=prior,
+        lambda_reg=lam,
+        stepsize=1.0,
+        max_iter=iterations,
+        custom_init=lambda y, _: {"est": (y, y)},
+    )
+    model.has_cost = model.fixed_point.iterator.has_cost = False
+    return model(observed[None, None], physics)[0, 0]
+
+
+@torch.no_grad()
+def _pdcp(observed: Tensor, physics, iterations: int, lam: float, step: float) -> Tensor:
+    start = {"est": (*[observed[None, None]] * 2, observed.new_zeros(1, 1, *observed.shape, 2))}
+    model = rivals.pdcp_model(iterations, lam, step, lambda *_: start)
+    return model(observed[None, None], physics)[0, 0]
 
 
 def _race(quick: bool) -> str:
     side, field = 32 if quick else 256, lens()
     sharp, observed = _photograph(pictures.camera()[::2, ::2], (side, side))
+    exact, compressed, short_cg = _physics(side, None), _physics(side, 8), _physics(side, 8, 5)
 
     def rre(image: Tensor) -> float:
         return float(((image - sharp).norm() / sharp.norm()).nan_to_num(torch.inf))
 
     goal = 1.01 * rre(NPDIT(5 if quick else 500, LAM, 0.1, inner_iterations=10)(observed, field))
 
-    def tuned(solve: Solve, lam: float, other: float) -> tuple[int, float, float]:
-        def settings(point: tuple[int, ...]) -> tuple[float, float]:
-            return lam * 2 ** (point[0] / 2), other * 2 ** (point[1] / 2)
+    def tuned(solve: Solve, *grid: Sequence[float]) -> tuple:
+        """The fewest iterations that reach the goal with any settings, or else the most."""
+        points = list(itertools.product(*grid))[: 1 if quick else None]
+        for count in LENGTHS[: 1 if quick else None]:
+            error, best = min((rre(solve(count, *point)), point) for point in points)
+            if error <= goal:
+                break
+        return count, *best
 
-        @cache
-        def score(point: tuple[int, ...]) -> tuple[int, float]:
-            error = cache(lambda n: rre(solve(n, *settings(point))))
-            low, high = 0, next((n for n in (3, 6, 12, 24) if error(n) <= goal), LONGEST)
-            while high - low > 1 and error(high) <= goal:
-                middle = (low + high) // 2
-                low, high = (low, middle) if error(middle) <= goal else (middle, high)
-            return -high, -error(high)
+    def pnpd(iterations: int, lam: float, nu: float) -> Tensor:
+        return PNPD(iterations, lam / nu**0.8, nu)(observed, field)
 
-        point = (0, 0) if quick else climb(score, (0, 0))[0]
-        return 1 if quick else -score(point)[0], *settings(point)
-
-    entries: dict[str, tuple[Solve, float, float]] = {
-        "PNPD": (lambda n, lam, nu: PNPD(n, lam, nu)(observed, field), 8 * LAM, 0.03),
-        "deepinv `FISTA`, 8 components": (_deepinv(observed, "FISTA", 8), LAM, 1.0),
+    fista, lams = partial(_fista, observed, compressed), (LAM, 0.7 * LAM)
+    pdcp = partial(_pdcp, observed, short_cg)
+    of_fista = tuned(fista, lams, [3])
+    runs = {
+        "PNPD": partial(pnpd, *tuned(pnpd, (LAM, 1.2 * LAM), (0.05, 0.1))),
+        "deepinv `FISTA`, 8 components": partial(fista, *of_fista),
+        "deepinv `PDCP`, 8 components": partial(pdcp, *tuned(pdcp, [LAM], (40.0, 80.0))),
+        "deepinv `FISTA`, exact": partial(_fista, observed, exact, *of_fista),
     }
-    runs = {name: partial(entry[0], *tuned(*entry)) for name, entry in entries.items()}
-    # Its conjugate gradients make each trial too slow for a search.
-    admm = _deepinv(observed, "ADMM", 8)
-    trials = [(n, LAM, step) for n in (2, 4, 8) for step in (15.0, 30.0, 60.0)][: 1 if quick else 9]
-    reaching = next((each for each in trials if rre(admm(*each)) <= goal), trials[-1])
-    runs["deepinv `ADMM`, 8 components"] = partial(admm, *reaching)
-    exact = _deepinv(observed, "FISTA", None)
-    runs["deepinv `FISTA`, exact"] = partial(exact, *runs["deepinv `FISTA`, 8 components"].args)
-    seconds, rows = medians(runs, 1 if quick else 7), []
+    seconds, rows = medians(runs, 1 if quick else 3), []
     for name, run in runs.items():
-        error, ratio = rre(run()), seconds[name] / seconds["PNPD"]
-        missed = " (never there)" * (error > goal)
-        rows.append(
-            [
-                name,
-                run.args[0],
-                f"{error:.4f}{missed}",
-                f"{1e3 * seconds[name]:.3g}",
-                f"{ratio:.1f}",
-            ]
-        )
+        error, count = rre(run()), run.args[-3]
+        reached = f"{error:.4f}" + " (never there)" * (error > goal)
+        times = f"{1e3 * seconds[name]:.0f}", f"{seconds[name] / seconds['PNPD']:.1f}"
+        rows.append([name, count, reached, *times])
     return table([f"Goal {goal:.4f}", "Iterations", "RRE", "ms", "Over PNPD"], rows)
 
 
