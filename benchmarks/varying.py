@@ -38,7 +38,7 @@ from pnpd_torch import (
     psf_from_points,
     widefield_psf,
 )
-from pnpd_torch.operators.field import tents
+from pnpd_torch.operators.nodes import tents
 
 PICTURE = Path("build") / "corner-stars.png"
 LAM, LENGTHS = 4e-4, (6, 8, 11, 16, 22, 32, 45, 64)

@@ -48,9 +48,16 @@ def check_choice(name: str, value: object, choices: Collection[str]) -> str:
     return value
 
 
+def refuse_field(name: str, value: object) -> None:
+    """A `PSFField` lies in a higher layer, so it is known by what it holds."""
+    if hasattr(value, "psfs") and hasattr(value, "nodes"):
+        raise TypeError(f"{name} cannot be a PSFField here; give one of its psfs")
+
+
 def check_tensor(name: str, value: object) -> Tensor:
     """A real floating-point tensor that is not empty."""
     if not isinstance(value, Tensor):
+        refuse_field(name, value)
         raise TypeError(
             f"{name} must be a torch.Tensor, not {type(value).__name__}; "
             "convert it with torch.as_tensor, or call deblur(), which takes arrays"

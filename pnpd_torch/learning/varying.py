@@ -8,7 +8,8 @@ import torch
 from deepinv.physics import LinearPhysics, SpaceVaryingBlur
 from torch import Tensor
 
-from pnpd_torch.operators.field import PlacedField, even_positions, tents
+from pnpd_torch.operators.field import PlacedField
+from pnpd_torch.operators.nodes import even_positions, tents
 
 _MOST_NODES, _NODES_OF_A_FIT = 33, 17
 _ROUNDING = 1e-5

@@ -11,13 +11,11 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from pnpd_torch.operators.nodes import Positions, even_positions, on_larger_pixels, tents
 from pnpd_torch.tracking import is_eager, is_readable, needs_gradient
 from pnpd_torch.validation import check_finite, check_tensor
 
 MOST_NODES = 4096
-
-Positions = tuple[tuple[float, ...], ...]
-"""For each axis, the pixel coordinates of its nodes, rising."""
 
 _FORMS = (
     "(rows, columns, h, w), or (planes, rows, columns, d, h, w) for volumes; "
@@ -223,32 +221,6 @@ class PlacedField:
 
 
 AnyField = PSFField | PlacedField | Sequence[PSFField]
-
-
-def tents(places: Sequence[float], pixels: ArrayLike) -> np.ndarray:
-    """The weight of each node at each pixel of one axis, as (nodes, pixels)."""
-    index = np.interp(np.asarray(pixels, float), places, np.arange(len(places)))
-    return (1 - np.abs(index - np.arange(len(places))[:, None])).clip(min=0)
-
-
-def on_larger_pixels(positions: Positions, factors: Sequence[float]) -> Positions:
-    """Where the nodes lie if each pixel spans so many of the present ones."""
-    return tuple(
-        tuple((place + 0.5) / factor - 0.5 for place in places)
-        for places, factor in zip(positions, factors, strict=True)
-    )
-
-
-def even_positions(nodes: Sequence[int], size: Sequence[int]) -> Positions:
-    if any(count > pixels for count, pixels in zip(nodes, size, strict=True)):
-        raise ValueError(
-            f"the field has {tuple(nodes)} nodes, more than the picture has pixels, {tuple(size)}; "
-            "use a coarser grid, and see that channels come before rows and columns"
-        )
-    return tuple(
-        tuple(node * (pixels - 1) / max(count - 1, 1) for node in range(count))
-        for count, pixels in zip(nodes, size, strict=True)
-    )
 
 
 def place_field(

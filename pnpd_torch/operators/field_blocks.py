@@ -18,9 +18,10 @@ from torch import Tensor
 
 from pnpd_torch.batches import Scalar, spread
 from pnpd_torch.operators.convolution import transfer_function
-from pnpd_torch.operators.field import PlacedField, tents
+from pnpd_torch.operators.field import PlacedField
 from pnpd_torch.operators.filters import squared_modulus
 from pnpd_torch.operators.frame import centred_window, fast_size, open_frame
+from pnpd_torch.operators.nodes import tents
 from pnpd_torch.operators.preconditioner import Preconditioner
 
 # Unless the PSF asks for more, a window is so short that its transforms stay in the cache.

@@ -12,7 +12,7 @@ from pnpd_torch.files.picture import Picture
 from pnpd_torch.files.psfs.grids import Grid
 from pnpd_torch.files.psfs.psf import Psf
 from pnpd_torch.files.sampling import Sampling
-from pnpd_torch.operators.field import PSFField, tents
+from pnpd_torch.operators.nodes import tents
 from pnpd_torch.pictures import optics
 from pnpd_torch.pictures.forms import LAST_DEPTH, MICROSCOPES, PsfShape
 
@@ -42,14 +42,18 @@ def in_channels(psfs: Sequence[NDArray], sampling: Sampling) -> Psf:
     return Psf(stack, "C" + axes, sampling)
 
 
-def fields_in_channels(found: Sequence[NDArray | PSFField], sampling: Sampling) -> Psf:
+def fields_in_channels(found: Sequence["NDArray | pnpd_torch.PSFField"], sampling: Sampling) -> Psf:
     """The same where some may be fields with even nodes. All get the finest grid."""
-    fields = [each for each in found if isinstance(each, PSFField)]
+    fields = [each for each in found if isinstance(each, pnpd_torch.PSFField)]
     if not fields:
         return in_channels([np.asarray(each) for each in found], sampling)
     nodes, listed = tuple(np.max([each.nodes for each in fields], axis=0).tolist()), []
     for each in found:
-        psfs = each.psfs.numpy() if isinstance(each, PSFField) else each[(None,) * len(nodes)]
+        psfs = (
+            each.psfs.numpy()
+            if isinstance(each, pnpd_torch.PSFField)
+            else each[(None,) * len(nodes)]
+        )
         for axis, count in enumerate(nodes):
             weights = tents(np.linspace(0, 1, psfs.shape[axis]).tolist(), np.linspace(0, 1, count))
             psfs = np.moveaxis(np.tensordot(weights, psfs, (0, axis)), 0, axis)
@@ -72,7 +76,7 @@ def _generated(name: str, *arguments: Any, **options: Any) -> Any:
     if LAST_DEPTH in options:
         options["depth"] = options["depth"], options.pop(LAST_DEPTH)
     psf = getattr(pnpd_torch, f"{name.replace('-', '_')}_psf")(*arguments, **options)
-    return psf if isinstance(psf, PSFField) else psf.double().numpy()
+    return psf if isinstance(psf, pnpd_torch.PSFField) else psf.double().numpy()
 
 
 def _voxel(picture: Picture | None, spacing: Sequence[float] | None) -> Sampling:

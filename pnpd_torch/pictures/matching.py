@@ -10,7 +10,7 @@ import pnpd_torch
 from pnpd_torch.files.picture import Picture
 from pnpd_torch.files.psfs.psf import Psf
 from pnpd_torch.files.sampling import Sampling
-from pnpd_torch.operators.field import on_larger_pixels
+from pnpd_torch.operators.nodes import on_larger_pixels
 from pnpd_torch.psfs.cropping import crop_psf
 
 _SAME_GRID = 0.01  # resampling costs more accuracy than this difference does

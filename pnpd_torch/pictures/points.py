@@ -10,7 +10,7 @@ import pnpd_torch
 from pnpd_torch.files.picture import Picture
 from pnpd_torch.files.psfs.psf import Psf
 from pnpd_torch.files.sampling import Sampling
-from pnpd_torch.operators.field import even_positions
+from pnpd_torch.operators.nodes import even_positions
 from pnpd_torch.pictures import gaps
 from pnpd_torch.pictures.generating import Size, fields_in_channels
 

@@ -7,10 +7,12 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from pnpd_torch.masks import split_mask
+from pnpd_torch.validation import refuse_field
 
 
 def real_array(name: str, value: Any) -> NDArray:
     """A picture or a volume as a NumPy array. What a masked array hides becomes NaN."""
+    refuse_field(name, value)
     value, hidden = split_mask(value.compute() if hasattr(value, "dask") else value)
     if isinstance(value, Tensor):
         value = value.detach().cpu()

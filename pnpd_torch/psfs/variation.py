@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from pnpd_torch.operators.field import tents
+from pnpd_torch.operators.nodes import tents
 from pnpd_torch.psfs import stamps as stamping
 from pnpd_torch.psfs.smoothing import Curve, smooth_curves
 from pnpd_torch.psfs.spots import scatter

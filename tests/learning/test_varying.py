@@ -5,7 +5,7 @@ from deepinv.physics import SpaceVaryingBlur
 from pnpd_torch import PNPD, PSFField, blur, gaussian_psf, pretrained
 from pnpd_torch.learning import DeepinvSolver
 from pnpd_torch.learning.varying import fitted_field
-from pnpd_torch.operators.field import tents
+from pnpd_torch.operators.nodes import tents
 
 
 def sharp():

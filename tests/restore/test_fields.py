@@ -5,7 +5,16 @@ import torch
 from skimage import data
 from torch.nn import functional
 
-from pnpd_torch import PSFField, blur, deblur, gaussian_psf, prepare, widefield_psf
+from pnpd_torch import (
+    DecimatedBlur,
+    PSFField,
+    blur,
+    deblur,
+    gaussian_psf,
+    prepare,
+    resample_psf,
+    widefield_psf,
+)
 
 
 def lens(nodes=5):
@@ -69,7 +78,10 @@ def test_no_seam_shows_on_a_slope():
     assert np.abs(restored - slope)[8:-8, 8:-8].max() < 1 / 255
 
 
-def test_views_refuse_fields():
+def test_what_takes_no_field_says_so():
+    for function in (DecimatedBlur, resample_psf):
+        with pytest.raises(TypeError, match="cannot be a PSFField"):
+            function(PSFField(lens()), 2)
     with pytest.raises(ValueError, match="no PSFField"):
         deblur(np.ones((2, 32, 32)), [PSFField(lens())] * 2, view_axis=0)
 

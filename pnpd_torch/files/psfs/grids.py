@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+import pnpd_torch
 from pnpd_torch.files.picture import Picture
-from pnpd_torch.operators.field import Positions, PSFField
+from pnpd_torch.operators.nodes import Positions
 
 _NOTE = re.compile(r"; mosaic of (\d+(?: x \d+){1,2}) PSFs(?: at ([-+\d.e /]+))?$")
 _STDPSF_OVERSAMPLING = 4
@@ -33,8 +34,8 @@ class Grid(NamedTuple):
     def __str__(self) -> str:
         return " x ".join(map(str, self.nodes))
 
-    def field(self, psfs: NDArray) -> PSFField:
-        return PSFField(psfs, positions=self.positions)
+    def field(self, psfs: NDArray) -> "pnpd_torch.PSFField":
+        return pnpd_torch.PSFField(psfs, positions=self.positions)
 
     @property
     def note(self) -> str:

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import NDArray
 
+import pnpd_torch
 from pnpd_torch.files.psfs.grids import Grid
 from pnpd_torch.files.sampling import Sampling
-from pnpd_torch.operators.field import PSFField
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Psf:
         outer = self.values.shape[: -len(self.spatial_axes)]
         return replace(self, values=listed.reshape(*outer, *listed.shape[1:]))
 
-    def for_deblur(self, channel: int | None) -> NDArray | PSFField:
+    def for_deblur(self, channel: int | None) -> "NDArray | pnpd_torch.PSFField":
         """That of one channel, or of all together."""
         is_one = channel is not None or "C" not in self.axes
         values = self.channels[(channel or 0) % len(self.channels)] if is_one else self.values

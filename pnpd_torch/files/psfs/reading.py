@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+import pnpd_torch
 from pnpd_torch.files import formats
 from pnpd_torch.files.damage import naming_damage
 from pnpd_torch.files.formats.npy import read_array
@@ -19,7 +20,6 @@ from pnpd_torch.files.psfs.psf import Psf
 from pnpd_torch.files.psfs.tables import MOST_BYTES, parse_table
 from pnpd_torch.files.psfs.variables import read_mat, read_npz
 from pnpd_torch.files.sampling import Sampling
-from pnpd_torch.operators.field import PSFField
 from pnpd_torch.psfs.several import shows_several_points
 
 MOST_CHANNELS = 4  # of an axis that the file does not name
@@ -132,7 +132,7 @@ def _warn_of_faults(psf: NDArray, path: Path, centred: bool) -> None:
 def as_field(picture: Picture, bare: bool = False) -> Psf | None:
     """The field of PSFs that a file holds, if any. A `bare` array is that of a `PSFField`."""
     if bare:
-        given = PSFField(np.asarray(picture.pixels, np.float64))
+        given = pnpd_torch.PSFField(np.asarray(picture.pixels, np.float64))
         axes = "C" * (given.psfs.ndim % 2) + "ZYX"[-given.dimensions :]
         return Psf(given.psfs.numpy(), axes, grid=grids.Grid(given.nodes))
     if (gridded := grids.gridded_fits(picture)) is not None:
