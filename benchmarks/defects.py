@@ -9,7 +9,6 @@ that of `deblur`, on a clean picture.
 import io
 from collections import Counter
 from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -18,10 +17,10 @@ from numpy.typing import NDArray
 from PIL import Image, ImageDraw
 from scipy import ndimage
 
-from benchmarks.mismatch import cases, photographs_in, random_shake
+from benchmarks.mismatch import cases, photographs_in, random_shake, times_beside_deblur
 from benchmarks.pictures import photograph
-from benchmarks.timing import medians, table
-from pnpd_torch import deblur, disk_psf
+from benchmarks.timing import table
+from pnpd_torch import disk_psf
 from pnpd_torch.defects.search import find
 from pnpd_torch.defects.survey import survey
 
@@ -90,23 +89,11 @@ def _finds(photographs: list[NDArray], count: int) -> str:
     return table([f"Of {count}", "Found with the PSF", "Without", "Overrun, in both"], rows)
 
 
-def _times(scene: NDArray, sides: tuple[int, ...], repeats: int) -> str:
-    rng, rows = np.random.default_rng(0), []
-    psf = random_shake(21, rng)
-    for side in sides:
-        whole = np.pad(scene, (0, side), "symmetric")[: side + 20, : side + 20]
-        picture = photograph(whole, psf, 0.01, rng)[1]
-        runs = {"search": partial(_taken, picture, psf), "call": partial(deblur, picture, psf)}
-        search, call = medians(runs, repeats).values()
-        rows.append([f"{side}²", f"{1e3 * search:.0f}", f"{search / call:.3f}"])
-    return table(["Picture", "Milliseconds", "Over `deblur`"], rows)
-
-
 def measure(data: Path | None, quick: bool) -> str:
     photographs = photographs_in(data)
     tables = (
         _false_alarms(photographs, 1 if quick else CLEAN),
         _finds(photographs, 1 if quick else MARKED),
-        _times(photographs[0], *(((64,), 1) if quick else ((256, 1024), 7))),
+        times_beside_deblur(_taken, photographs[0], quick),
     )
     return "\n\n".join(tables)

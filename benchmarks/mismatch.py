@@ -9,7 +9,7 @@ takes the longest.
 """
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -151,13 +151,16 @@ def _rates(photographs: list[NDArray], count: int) -> str:
     return table(["The PSF is", "Photographs warned", "Others warned", "Rightly named"], rows)
 
 
-def _times(scene: NDArray, sides: tuple[int, ...], repeats: int) -> str:
+def times_beside_deblur(
+    check: Callable[[NDArray, NDArray], object], scene: NDArray, quick: bool
+) -> str:
+    sides, repeats = ((64,), 1) if quick else ((256, 1024), 7)
     rng, rows = np.random.default_rng(0), []
     psf = random_shake(21, rng)
     for side in sides:
         whole = np.pad(scene, (0, side), "symmetric")[: side + 20, : side + 20]
         picture = photograph(whole, psf, 0.01, rng)[1]
-        runs = {"test": partial(_tested, picture, psf), "call": partial(deblur, picture, psf)}
+        runs = {"test": partial(check, picture, psf), "call": partial(deblur, picture, psf)}
         test, call = medians(runs, repeats).values()
         rows.append([f"{side}²", f"{1e3 * test:.0f}", f"{test / call:.3f}"])
     return table(["Picture", "Milliseconds", "Over `deblur`"], rows)
@@ -165,5 +168,5 @@ def _times(scene: NDArray, sides: tuple[int, ...], repeats: int) -> str:
 
 def measure(data: Path | None, quick: bool) -> str:
     photographs = photographs_in(data)
-    times = _times(photographs[0], *(((64,), 1) if quick else ((256, 1024), 7)))
+    times = times_beside_deblur(_tested, photographs[0], quick)
     return f"{_rates(photographs, 1 if quick else PICTURES)}\n\n{times}"
