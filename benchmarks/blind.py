@@ -5,27 +5,37 @@ known only up to a shift, so each is scored at its best one, in quarter pixels. 
 sharp pictures are Set12's, with 1% noise under the blur. The time is that of `estimate_psf` on
 scikit-image's `astronaut`, mirrored out to the size and shaken, over that of `prior="tv"` on a
 grey megapixel.
+
+The harm is counted on parts of the photographs in `gb82/`: three in four under a random blur of 5
+to 45 pixels, with the cameras of `mismatch`, and the rest sharp. A picture is harmed if it comes
+back more than 0.5 dB further from its scene.
 """
 
 import warnings
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
-from scipy import ndimage
+from scipy import ndimage, signal
 from skimage import color
 from skimage import data as samples
 from skimage.registration import phase_cross_correlation
 
+from benchmarks.mismatch import photographs_in
 from benchmarks.pictures import photograph, psnr
 from benchmarks.search import climb
 from benchmarks.timing import medians, table
 from pnpd_torch import deblur, disk_psf, estimate_psf, gaussian_psf
 from pnpd_torch.learning.random_psfs import random_psf
+from training.blurs import log_uniform
+from training.cameras import Camera
+from training.lenses import true_psf
 
 SIGMAS, RADII = (1, 1.5, 2, 2.5, 3, 4), (2, 3, 5, 9, 15, 25)
+HARM_PICTURES = 400
 # The side of a picture, and of its shake.
 TIMED = ((255, 21), (1024, 51), (4096, 101))
 
@@ -90,6 +100,37 @@ def _sharp(scenes: list[NDArray]) -> str:
     return f"{kept} of {len(scenes)} sharp pictures come back as they were{worst}."
 
 
+def shots(photographs: list[NDArray], count: int) -> Iterator[tuple[bool, NDArray, NDArray]]:
+    """Whether each is sharp, its truth and its picture."""
+    rng = np.random.default_rng(0)
+    for n in range(count):
+        is_sharp, side = n % 4 == 3, int(log_uniform(230, 400, rng))
+        whole = photographs[rng.integers(len(photographs))]
+        top, left = (rng.integers(max(each - side, 0) + 1) for each in whole.shape)
+        scene = whole[top : top + side, left : left + side]
+        psf = np.ones((1, 1)) if is_sharp else true_psf(int(log_uniform(5, 45, rng)) | 1, rng)
+        camera = Camera.draw(log_uniform(0.002, 0.02, rng), rng.random() < 0.5, rng)
+        exposed = camera.expose(scene, partial(signal.fftconvolve, in2=psf, mode="valid"))
+        inside = tuple(slice(len(psf) // 2, len(psf) // 2 + each) for each in exposed.shape)
+        yield is_sharp, camera.tones(scene)[inside], camera.record(exposed[None], rng)[0]
+
+
+def _harm(photographs: list[NDArray], count: int) -> str:
+    results: dict[bool, list[tuple[float, bool]]] = {False: [], True: []}
+    for is_sharp, truth, observed in shots(photographs, count):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            restored = deblur(observed)
+        before, after = (_aligned(each, truth, 20) for each in (observed, restored))
+        results[is_sharp].append((after - before, bool(caught)))
+    rows = []
+    for name, outcomes in zip(("Blurred", "Sharp"), results.values(), strict=True):
+        gains, warned = np.transpose(outcomes)
+        harmed = np.sum((gains < -0.5) & (warned == 0))
+        rows.append([name, len(gains), f"{gains.mean():+.2f}", int(warned.sum()), harmed])
+    return table(["Generated", "Pictures", "Mean gain", "Warned", "Harmed without a warning"], rows)
+
+
 def _times(quick: bool) -> str:
     rng, grey = np.random.default_rng(0), color.rgb2gray(samples.astronaut())
 
@@ -118,5 +159,6 @@ def measure(data: Path | None, quick: bool) -> str:
                 _shaken(data, count),
                 _round(scenes, count),
                 _sharp((scenes + colour)[:count]),
+                _harm(photographs_in(data), 4 if quick else HARM_PICTURES),
             ]
     return "\n\n".join(parts)

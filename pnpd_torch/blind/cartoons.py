@@ -12,6 +12,7 @@ from torch import Tensor
 from pnpd_torch.blind import maps
 from pnpd_torch.blind.alternation import CLIPPED, View
 from pnpd_torch.blind.least_squares import Quadratic
+from pnpd_torch.blind.supports import path_level
 from pnpd_torch.operators.convolution import to_image, to_spectrum, transfer_function
 from pnpd_torch.operators.filters import squared_modulus
 from pnpd_torch.operators.frame import centred_window, extend, open_frame
@@ -67,7 +68,7 @@ def _cartoon(canvas: Canvas, psf: Tensor, lam: float) -> tuple[Tensor, Canvas]:
     return maps.slopes(image), canvas._replace(observed=observed)
 
 
-def _better_psf(slopes: Tensor, canvas: Canvas, psf: Tensor) -> Tensor:
+def _better_psf(slopes: Tensor, canvas: Canvas, psf: Tensor, cut: float | None) -> Tensor:
     """Regions that the PSF cannot explain, such as lamps, count for less."""
     observed, known, _ = canvas
     size, frame = psf.shape[-1], observed.shape[2:]
@@ -85,15 +86,18 @@ def _better_psf(slopes: Tensor, canvas: Canvas, psf: Tensor) -> Tensor:
     ridge = psf.new_tensor(_RIDGE)
     quadratic = quadratic._replace(pull=quadratic.pull - ridge * psf / quadratic.evidence)
     light = quadratic.minimum(psf, ridge, ridge * 0).relu() + 1e-6 * psf
-    light = light * (light > _FAINT * light.max())
+    light = light * (light > (_FAINT * light.max() if cut is None else cut * path_level(light)))
     return light / light.sum()
 
 
-def outlined(view: View, psf: Tensor, rounds: int, lam: float) -> Tensor:
-    """A single PSF after some rounds of cartoon and least squares."""
+def outlined(view: View, psf: Tensor, rounds: int, lam: float, cut: float | None = None) -> Tensor:
+    """A single PSF after some rounds of cartoon and least squares.
+
+    Light below a `cut`, as a share of the `path_level`, goes. By default the peak sets the level.
+    """
     canvas = Canvas.of(view, psf.shape[-1])
     for _ in range(rounds):
         slopes, canvas = _cartoon(canvas, psf, lam)
-        psf = _better_psf(slopes, canvas, psf)
+        psf = _better_psf(slopes, canvas, psf, cut)
         view.tick()
     return psf

@@ -56,7 +56,8 @@ class Likeness:
         places = torch.arange(psf.shape[-1]).to(psf) - psf.shape[-1] // 2
         offsets = torch.stack(torch.meshgrid(places, places, indexing="ij")).flatten(1)
         self.centroid = offsets @ psf.flatten()
-        self.covariance = offsets.cov(correction=0, aweights=psf.flatten())
+        covariance = offsets.cov(correction=0, aweights=psf.flatten())
+        self.variances, self.axes = torch.linalg.eigh(covariance.cpu())
         turn = torch.exp(2j * math.pi * (down * self.centroid[0] + across * self.centroid[1]))
         self.transfer = transfer_function(psf, (self.grid,) * 2) * turn
         squared = down**2 + across**2
@@ -70,7 +71,7 @@ class Likeness:
 
     def nearest(self, kind: str) -> tuple[Form, float]:
         """Of that kind, and its distance."""
-        (narrow, wide), axes = torch.linalg.eigh(self.covariance.cpu())
+        (narrow, wide), axes = self.variances, self.axes
         sigma = max(float((narrow + wide) / 2), 0.04) ** 0.5
         length = max(float(12 * (wide - narrow)), 1) ** 0.5
         angle = math.degrees(math.atan2(-axes[0, 1], axes[1, 1]))

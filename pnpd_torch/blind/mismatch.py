@@ -96,8 +96,7 @@ class Mismatch(NamedTuple):
         """The matrix that moves the PSF's light, at (down, across), up to a half turn."""
         if self.flip:
             return [[-1, 0], [0, 1]] if self.flip == "rows" else [[0, 1], [1, 0]]
-        cos, sin = (self.scale * wave(math.radians(self.angle)) for wave in (math.cos, math.sin))
-        return [[cos, -sin], [sin, cos]]
+        return spectrum.warp(self.scale, self.angle)
 
 
 def _lead(differences: Tensor) -> float:

@@ -20,8 +20,8 @@ _MANY_PIXELS = 150_000
 _LAST_HAZE, _THICK_HAZE = 0.1, 0.2
 # The judge has seen few longer blurs, and takes their length for a fault. So they are
 # judged at a coarser scale, unless it sees ruin in the end.
-_JUDGED_EXTENT, _RUIN = 34, -0.7
-_ZOOM = math.sqrt(2)
+JUDGED_EXTENT, RUIN = 34, -0.7
+ZOOM = math.sqrt(2)
 
 
 class Scene(NamedTuple):
@@ -37,9 +37,9 @@ class Scene(NamedTuple):
         missing = None if gaps is None else maps.resized(gaps.to(self.picture), scale) > 0.5
         return Scene(maps.resized(self.picture, scale), missing, self.tick)
 
-    def view(self, size: int) -> View:
+    def view(self, size: int, side: int | None = None) -> View:
         """The most telling part, for a PSF of this size."""
-        window = ..., *best_window(self.picture, min(360 + 4 * size, 640))
+        window = ..., *best_window(self.picture, side or min(360 + 4 * size, 640))
         missing = None if self.missing is None else self.missing[window]
         missing = None if missing is None or missing.all() else missing
         return View.of(self.picture[window].contiguous(), size, missing)._replace(tick=self.tick)
@@ -67,10 +67,17 @@ def refined(view: View, psf: Tensor, rounds: int) -> Finding:
     return Finding(supports.without_specks(psf), artefacts, blurred - restored)
 
 
+def thinned(view: View, psf: Tensor) -> Tensor:
+    """The network draws a path too thick, and the cartoons break it into dots. This is between."""
+    dotted = supports.without_specks(outlined(view, psf, 2, 2 * _LAST_LAM))
+    psf = (psf + 0.6 * maps.softened(dotted - psf, 0.13)).relu()
+    return supports.without_specks(psf, _LAST_HAZE)
+
+
 def _at_one_scale(view: View, psf: Tensor, rounds: int, lam: float) -> Finding:
     """The cartoons move far in a round, and the network is the more exact."""
     found = refined(view, outlined(view, psf, rounds - 1, lam), rounds)
-    if found.gain > 0 or supports.extent(psf) > _JUDGED_EXTENT:
+    if found.gain > 0 or supports.extent(psf) > JUDGED_EXTENT:
         return found
     # It has taken a pattern of the scene for the blur, as with lines of text too small to see.
     fresh = refined(view, supports.point(min(psf.shape[-1], 15), psf), 2 * rounds)
@@ -83,25 +90,22 @@ def search(scene: Scene, largest: int, wary: bool = False) -> Finding:
     A `wary` search goes without the cartoons and drops faint light, so that no haze can spread.
     """
     shrinking = min(largest / _FIRST_EXTENT, min(scene.picture.shape[2:]) / _LEAST_SIDE)
-    coarsest = max(int(math.log(shrinking, _ZOOM) + 0.2), 0)
+    coarsest = max(int(math.log(shrinking, ZOOM) + 0.2), 0)
     psf, findings = supports.point(1, scene.picture), []
     for level in range(coarsest, -1, -1):
-        small = scene.resized(_ZOOM**-level)
-        most = max(math.ceil(largest * _ZOOM**-level), supports.LEAST_SIZE) if level else largest
-        size = small.room(min(supports.roomy_size(psf, _ZOOM), most))
+        small = scene.resized(ZOOM**-level)
+        most = max(math.ceil(largest * ZOOM**-level), supports.LEAST_SIZE) if level else largest
+        size = small.room(min(supports.roomy_size(psf, ZOOM), most))
         view, lam = small.view(size), max(_FIRST_LAM / 1.5 ** (coarsest - level), _LAST_LAM)
         is_large = view.pictures.numel() > _MANY_PIXELS
-        psf = supports.zoomed(psf, _ZOOM, size)
+        psf = supports.zoomed(psf, ZOOM, size)
         if wary:
             findings.append(refined(view, psf, 5 - 2 * is_large))
             psf = supports.without_specks(findings[-1].psf, _THICK_HAZE)
         else:
             findings.append(_at_one_scale(view, psf, 4 - is_large, lam))
             psf = findings[-1].psf
-    if not wary:  # the network draws a path too thick, and the cartoons break it into dots
-        dotted = supports.without_specks(outlined(view, psf, 2, 2 * _LAST_LAM))
-        psf = (psf + 0.6 * maps.softened(dotted - psf, 0.13)).relu()
-        psf = supports.without_specks(psf, _LAST_HAZE)
-    known = [each for each in findings if supports.extent(each.psf) <= _JUDGED_EXTENT]
-    judged = findings[-1] if findings[-1].gain < _RUIN or not known else known[-1]
+    psf = psf if wary else thinned(view, psf)
+    known = [each for each in findings if supports.extent(each.psf) <= JUDGED_EXTENT]
+    judged = findings[-1] if findings[-1].gain < RUIN or not known else known[-1]
     return judged._replace(psf=psf / psf.sum())

@@ -31,6 +31,12 @@ _SECTORS = 12
 _FIRMNESS = (0, 0.015, 0.004, 0.004, 0.004, 0.004, 0, 0.015)
 
 
+def warp(scale: float, degrees: float) -> list[list[float]]:
+    """The matrix that enlarges a PSF and turns it anticlockwise, on (down, across)."""
+    cos, sin = (scale * wave(math.radians(degrees)) for wave in (math.cos, math.sin))
+    return [[cos, -sin], [sin, cos]]
+
+
 def _window(side: int, like: Tensor) -> Tensor:
     return torch.hann_window(side + 2, False, dtype=like.dtype, device=like.device)[1:-1]
 
@@ -92,6 +98,12 @@ class Periodogram(NamedTuple):
         # A few tiles of high contrast must not speak for all, nor flat ones add only their noise.
         power = (1 / (energy + energy.mean())) @ tiles
         return cls(power / power.mean() + 1e-9, cells[kept] / side, side)
+
+    def below(self, highest: float) -> tuple["Periodogram", Tensor]:
+        """The part up to this frequency, and which of the cells it has."""
+        kept = self.frequencies.norm(dim=1) <= highest
+        power = self.power[kept]
+        return Periodogram(power / power.mean(), self.frequencies[kept], self.side), kept
 
     def _sectors(self) -> Tensor:
         """(cells, sectors): 1 where a cell lies in that range of directions."""

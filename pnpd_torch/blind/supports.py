@@ -16,21 +16,46 @@ _WINGS = 0.02  # of the peak
 _SPECK = 0.04  # of the largest connected part's light
 
 
+def _connected(psf: Tensor, lit: Tensor, soft: Tensor) -> Tensor:
+    """The light in the larger connected parts of what is `lit`, weighed by a `soft` copy."""
+    masks = []
+    for where, plane in zip(lit[:, 0].cpu().numpy(), soft[:, 0].cpu().numpy(), strict=True):
+        labels = scipy.ndimage.label(where, np.ones((3, 3)))[0]
+        light = np.bincount(labels.ravel(), plane.ravel())
+        light[0] = 0
+        masks.append((light > _SPECK * light.max())[labels])
+    kept = psf * torch.from_numpy(np.stack(masks)[:, None]).to(psf)
+    return kept / kept.sum(dim=(2, 3), keepdim=True)
+
+
+def _usual_level(psf: Tensor) -> Tensor:
+    """Half of the light is in brighter pixels."""
+    levels = psf.flatten(1).sort().values
+    light = levels.cumsum(dim=1)
+    return levels.gather(1, (light < light[:, -1:] / 2).sum(dim=1, keepdim=True))[..., None, None]
+
+
 def without_specks(psf: Tensor, haze: float = 0.05) -> Tensor:
     """A hand's path is connected, and noise in its estimate is not.
 
     Light below the `haze`, a share of its usual level, connects nothing and goes.
     """
-    masks = []
-    for soft in maps.smoothed(psf, 1)[:, 0].cpu().numpy():
-        levels = np.sort(soft, axis=None)
-        usual = levels[np.searchsorted(levels.cumsum(), 0.5 * levels.sum())]
-        labels = scipy.ndimage.label(soft > haze * usual, np.ones((3, 3)))[0]
-        light = np.bincount(labels.ravel(), soft.ravel())
-        light[0] = 0
-        masks.append((light > _SPECK * light.max())[labels])
-    kept = psf * torch.from_numpy(np.stack(masks)[:, None]).to(psf)
-    return kept / kept.sum(dim=(2, 3), keepdim=True)
+    soft = maps.smoothed(psf, 1)
+    return _connected(psf, soft > haze * _usual_level(soft), soft)
+
+
+def path_level(psf: Tensor, widths: int = 1) -> Tensor:
+    """The brightness along a single PSF's path. Where the hand rested, it is many times that.
+
+    The path is taken to cover at least as many pixels as this many `widths` of the support.
+    """
+    return psf.flatten().topk(widths * psf.shape[-1]).values[-1]
+
+
+def only_path(psf: Tensor, haze: float) -> Tensor:
+    """As `without_specks`, but a faint path stays beside a bright spot."""
+    soft = maps.smoothed(psf, 1)
+    return _connected(psf, soft > haze * path_level(soft, 2).minimum(_usual_level(soft)), soft)
 
 
 def _bounds(psf: Tensor) -> tuple[Tensor, Tensor]:

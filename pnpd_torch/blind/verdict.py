@@ -1,28 +1,20 @@
-"""The estimate of a scene's blur: its kind, and how far it can be trusted."""
+"""The estimate of a scene's blur: which candidate it is, and how far it can be trusted."""
 
 import math
 from typing import NamedTuple
 
 from torch import Tensor
-from torch.nn import functional
 
 from pnpd_torch.blind import supports
-from pnpd_torch.blind.alternation import CLIPPED
+from pnpd_torch.blind.candidates import Candidate, nearest_form, ringed_disk, shakes, with_forms
 from pnpd_torch.blind.crispness import crispness
-from pnpd_torch.blind.defocus import find_rings
-from pnpd_torch.blind.forms import Form, Likeness
-from pnpd_torch.blind.regions import best_window
-from pnpd_torch.blind.search import LARGEST, Finding, Scene, search
+from pnpd_torch.blind.scores import Scorer
+from pnpd_torch.blind.search import Scene
+from pnpd_torch.validation import check_choice
 
+KINDS = ("shake", "motion", "defocus", "softness")
 _LEAST_SIDE = 48
-_RING_EVIDENCE, _RING_SHARE = 40, 0.27
-# Any lens and any sensor leave a sharp picture this soft.
-_SHARP_SIGMA = 0.85
-# How far an estimate may be from a form. A hand that moves almost straight is not a straight line.
-_NEAR = {"softness": 2.5, "defocus": 2.5, "motion": 1.2}
-_LEAST_GAIN = 0.55
-# The share of clipped pixels from which a picture has lamps, and of a PSF's light in its core.
-_LAMPS, _CORE = 5e-4, 0.4
+_USUAL_SIZE, _LARGEST_SIZE = 221, 255
 # Generated blurs leave edges of up to 0.55. Above the first of these the arms of a PSF are lines
 # of the scene, and above the second any blur is that of a background.
 _CRISP, _SURELY_CRISP = 0.6, 0.66
@@ -36,73 +28,75 @@ class Estimate(NamedTuple):
     """Why it is not to be trusted, if so."""
     caution: float = 1.0
     """The factor on the restoration's strength."""
+    candidates: tuple[Candidate, ...] = ()
+    """All that were scored at full size, the best first."""
 
     @property
     def is_sharp(self) -> bool:
         return self.psf.numel() == 1
 
 
-def _defocus(scene: Scene, largest: int) -> Form | None:
-    """A disk's dark rings leave no doubt about its radius."""
-    window = scene.picture[0, 0][best_window(scene.picture, 768)]
-    rings = find_rings(window, max(largest / 2 - 1, 1))
-    is_clear = rings.evidence > _RING_EVIDENCE and rings.share > _RING_SHARE and rings.roundness > 0
-    fits = rings.radius < largest / 2
-    return Form.of("defocus", (rings.radius,), scene.picture) if is_clear and fits else None
+def _sharp(scene: Scene, candidates: list[Candidate] | None = None) -> Estimate:
+    point = scene.picture.new_ones(1, 1)
+    return Estimate(point, "no blur found", candidates=tuple(candidates or ()))
 
 
-def _is_mostly_core(psf: Tensor) -> bool:
-    return bool(9 * functional.avg_pool2d(psf, 3, 1, 1).max() > _CORE)
+def _doubt(best: Candidate) -> str:
+    if best.score.is_pattern:
+        return f"the picture is a pattern, which the best guess, {best.form}, does not explain"
+    if best.score.is_needless:
+        return f"the best guess, {best.form}, explains the picture no better than no blur"
+    if not best.is_trusted:
+        return f"the best guess, {best.form}, would add about as much error as it removes"
+    return ""
 
 
-def _best_finding(scene: Scene, largest: int) -> Finding:
-    """A second search follows one that got lost, or that may have taken streaks for sharp lines."""
-    first = search(scene, largest)
-    if first.gain < _LEAST_GAIN and not _is_mostly_core(first.psf):
-        return max(first, search(scene, largest, wary=True), key=lambda each: each.gain)
-    if _is_mostly_core(first.psf) and (scene.picture >= CLIPPED).float().mean() > _LAMPS:
-        second = search(scene, largest, wary=True)
-        if second.gain >= _LEAST_GAIN and not _is_mostly_core(second.psf):
-            return second
-    return first
+def _verdict(candidates: list[Candidate], largest: int) -> Estimate:
+    best = candidates[0]
+    psf, summary = supports.cropped(best.form.psf, largest), str(best.form)
+    if supports.extent(psf) >= largest - 2:
+        summary += f", at the limit of {largest} pixels"
+    if doubt := _doubt(best):
+        return Estimate(psf[0, 0], f"{summary}, in doubt", doubt, 1.0, tuple(candidates))
+    caution = max(math.exp((best.artefacts + 1) / 3), 1)
+    return Estimate(psf[0, 0], summary, "", caution, tuple(candidates))
 
 
-def _simplest(psf: Tensor) -> Form | None:
-    """A form of one or two numbers has none of an estimate's noise. A sharp picture has none."""
-    likeness = Likeness(psf)
-    bell, misfit = likeness.nearest("softness")
-    # Haze and soft backgrounds add a faint skirt, which widens the bell and is no blur.
-    if bell.numbers[0] < _SHARP_SIGMA + 0.1 * min(misfit, 1.5):
-        return None
-    fits = [(bell, misfit), likeness.nearest("defocus"), likeness.nearest("motion")]
-    form, distance = min(fits, key=lambda each: each[1])
-    is_near = distance < min(bell.numbers[0] * 1.2, _NEAR[form.kind])
-    return form if is_near else Form("shake", (supports.extent(psf),), psf)
+def _of_kind(scorer: Scorer, largest: int, kind: str) -> list[Candidate]:
+    if kind == "defocus" and (disk := ringed_disk(scorer, largest)):
+        return [disk]
+    found = shakes(scorer, largest)
+    if kind == "shake":
+        return found
+    found = [nearest_form(scorer, each, kind) for each in found]
+    if kind == "defocus" and (disk := ringed_disk(scorer, largest, insist=True)):
+        found.append(disk)
+    return sorted(found, key=lambda each: each.score.total)
 
 
-def estimate(scene: Scene, size: int | None) -> Estimate:
-    """`size` bounds the PSF's."""
-    sharp = Estimate(scene.picture.new_ones(1, 1), "no blur found")
-    largest = scene.room(min(size or LARGEST, 2 * LARGEST))
+def estimate(scene: Scene, size: int | None, kind: str | None = None) -> Estimate:
+    """`size` bounds the PSF's. With one of the `KINDS`, the picture is taken to have that blur."""
+    if kind is not None:
+        check_choice("kind", kind, KINDS)
+    largest = scene.room(min(size or _USUAL_SIZE, _LARGEST_SIZE))
     if min(scene.picture.shape[2:]) < _LEAST_SIDE:
-        return sharp._replace(
-            doubt=f"a picture needs {_LEAST_SIDE} pixels each way to show its blur"
-        )
+        doubt = f"a picture needs {_LEAST_SIDE} pixels each way to show its blur"
+        return _sharp(scene)._replace(doubt=doubt)
     if scene.picture.min() == scene.picture.max() or largest == 1:
-        return sharp
+        return _sharp(scene)
     gaps = scene.missing
     edges = crispness(scene.picture if gaps is None else scene.picture.masked_fill(gaps, 1))
-    if edges > _SURELY_CRISP:
-        return sharp
-    if disk := _defocus(scene, largest):
-        return Estimate(supports.cropped(disk.psf, largest)[0, 0], str(disk))
-    found = _best_finding(scene, largest)
-    if edges > _CRISP and _is_mostly_core(found.psf):
-        return sharp
-    if (form := _simplest(supports.centred(found.psf, largest))) is None:
-        return sharp
-    psf = supports.cropped(form.psf, largest)[0, 0]
-    if found.gain < _LEAST_GAIN:
-        reason = f"the best guess, {form}, would add about as much error as it removes"
-        return Estimate(psf, f"{form}, in doubt", reason)
-    return Estimate(psf, str(form), caution=max(math.exp((found.artefacts + 1) / 3), 1))
+    if (edges > _SURELY_CRISP and kind is None) or (scorer := Scorer.of(scene)) is None:
+        return _sharp(scene)
+    if kind is not None:
+        return _verdict(_of_kind(scorer, largest, kind), largest)
+    if disk := ringed_disk(scorer, largest):
+        # The squares of a code leave dark lines that pass for rings.
+        return _sharp(scene, [disk]) if disk.score.is_needless else _verdict([disk], largest)
+    best, *others = found = shakes(scorer, largest)
+    if (edges > _CRISP and best.is_mostly_core) or not (forms := with_forms(scorer, best)):
+        return _sharp(scene, found)
+    # The judge takes the slopes of a smooth scene, such as a terrain, for blurred edges.
+    if forms[0].score.is_needless and forms[0].is_trusted:
+        return _sharp(scene, forms + others)
+    return _verdict(forms + others, largest)
