@@ -181,7 +181,7 @@ def _specimen(shape: tuple[int, int, int], rng: np.random.Generator) -> NDArray:
 
 def _stack(quick: bool) -> str:
     rng, rows = np.random.default_rng(0), []
-    shape = (6, 24, 24) if quick else (64, 96, 96)
+    shape = (8, 32, 32) if quick else (64, 96, 96)
     optics = {"na": 1.4, "wavelength": 520, "index": 1.515, "sample_index": 1.33}
     optics |= {"spacing": (0.39, 0.1, 0.1), "size": (5, 9, 9) if quick else (31, 63, 63)}
     scene = _specimen(shape, rng)

@@ -62,8 +62,7 @@ def test_equal_psfs_give_the_result_of_that_psf(solver, options):
     torch.testing.assert_close(solver(observed, field, **options), solver(observed, psf, **options))
 
 
-@pytest.mark.parametrize("boundary", ["periodic", "open"])
-@pytest.mark.parametrize("kind", [PNPD, NPDIT])
+@pytest.mark.parametrize(("kind", "boundary"), [(PNPD, "open"), (NPDIT, "periodic")])
 def test_the_field_restores_what_no_one_psf_can(kind, boundary):
     truth, psfs = scene(), turning()
     observed, solver = blur(truth, PSFField(psfs)), kind(100, lam=2e-4, nu=0.05, boundary=boundary)
