@@ -10,7 +10,7 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
-from pnpd_torch.files.atomic import atomic_write
+from pnpd_torch.learning.checkpoints import save_atomically
 
 # Validating the same weights on the same patches differs by less than this share between machines.
 _SAME_LOSS = 1e-4
@@ -63,5 +63,4 @@ class BestEpoch(Callback):
         self.latest = trainer.global_step, now
         if now.loss < self.loss and trainer.is_global_zero:
             self.loss = now.loss
-            with atomic_write(self.path, force=True) as path:
-                torch.save([self.start, *now], path)
+            save_atomically([self.start, *now], self.path)

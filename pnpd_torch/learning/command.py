@@ -12,12 +12,14 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import CSVLogger
+from lightning.pytorch.plugins import TorchCheckpointIO
 from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 from torch import Tensor
 
-from pnpd_torch.files.atomic import check_writable
+from pnpd_torch.files.atomic import atomic_write, check_writable
 from pnpd_torch.files.models.container import save_model
 from pnpd_torch.learning.best_epoch import BestEpoch, Validated
+from pnpd_torch.learning.checkpoints import AtomicCheckpointIO
 from pnpd_torch.learning.data import DeblurData
 from pnpd_torch.learning.model_options import deblur_module
 from pnpd_torch.priors.photons.layer import PhotonLayer
@@ -133,7 +135,10 @@ class _Command(LightningCLI):
         self.trainer_defaults = {**self.trainer_defaults, "callbacks": [self.best, *last]}
         if given.logger is None:
             kwargs["logger"] = CSVLogger(self.folder, name="log")
-        return super().instantiate_trainer(**kwargs)
+        trainer = super().instantiate_trainer(**kwargs)
+        if type(trainer.strategy.checkpoint_io) is TorchCheckpointIO:
+            trainer.strategy.checkpoint_io = AtomicCheckpointIO()
+        return trainer
 
     def _last_checkpoint(self) -> ModelCheckpoint:
         """The callback that --resume relies on, under a key that none of the user's has."""
@@ -171,10 +176,11 @@ class _Command(LightningCLI):
             self._scale_lam(data.measured_noise())
         if self.trainer.is_global_zero:
             self.folder.mkdir(exist_ok=True)
-            if not self.resume:
-                self.checkpoint.unlink(missing_ok=True)
-                self.best.path.unlink(missing_ok=True)
-            self.settings.write_text(self.parser.dump(self.config, skip_none=False), "utf-8")
+            with atomic_write(self.settings, force=True) as temporary:
+                temporary.write_text(self.parser.dump(self.config, skip_none=False), "utf-8")
+                if not self.resume:  # the new settings must never stand beside the old weights
+                    self.checkpoint.unlink(missing_ok=True)
+                    self.best.path.unlink(missing_ok=True)
 
     def _scale_lam(self, noise: float) -> None:
         """Start λ in step with the noise. One that is far too large gets no gradient at all."""
