@@ -63,6 +63,13 @@ def _is_grid(places: NDArray) -> bool:
     return is_full and len(np.unique(places, axis=0)) == len(places)
 
 
+def _ends_in_totals(table: NDArray, names: Sequence[str]) -> bool:
+    """Unless the row is at the origin, where a centre may well equal all that lies around it."""
+    is_at_origin = not np.delete(table[-1], names.index("V")).any()
+    is_sum = np.allclose(table[-1], table[:-1].sum(axis=0), rtol=0.01, atol=0)
+    return len(table) > 4 and is_sum and not is_at_origin
+
+
 def as_psf(table: NDArray, headers: Sequence[Sequence[str]]) -> NDArray:
     """The grid that a list describes, as (Y, X) or (Z, Y, X). Any other table is the PSF itself."""
     names = next(filter(None, (_named_axes(each, table.shape[1]) for each in headers)), None)
@@ -74,6 +81,8 @@ def as_psf(table: NDArray, headers: Sequence[Sequence[str]]) -> NDArray:
                 f"line, such as {example}"
             )
         return table
+    if _ends_in_totals(table, names):
+        raise ValueError("its last row seems to hold the totals of the columns; delete it")
     axes = [_indices(table[:, names.index(name)], name) for name in "ZYX" if name in names]
     indices, shape = zip(*axes, strict=True)
     if math.prod(shape) > MOST_VALUES:

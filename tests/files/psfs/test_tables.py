@@ -104,3 +104,11 @@ def test_a_sparse_list_keeps_its_centre_at_zero():
 def test_a_doubtful_list_or_separator_is_named(text, cause):
     with pytest.raises(ValueError, match=cause):
         parse_table(text.encode())
+
+
+def test_a_row_of_totals_is_not_taken_for_a_pixel():
+    rows = "".join(f"bead,{x},{y},1\n" for x in range(3) for y in range(3))
+    with pytest.raises(ValueError, match="totals"):
+        parse_table(f"Label,X,Y,Value\n{rows}Total,9,9,9\n".encode())
+    cross = parse_table(b"x,y,value\n-1,0,1\n1,0,1\n0,-1,1\n0,1,1\n0,0,4\n")
+    assert cross.tolist() == [[0, 1, 0], [1, 4, 1], [0, 1, 0]]
