@@ -1,6 +1,7 @@
 """The course of `pnpd deblur`: check the paths and the options, then go through the files."""
 
 import argparse
+import warnings
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from pnpd_torch.files.picture import MAX_BYTES
 from pnpd_torch.files.psfs.psf import Psf
 from pnpd_torch.files.psfs.reading import read_psf
 from pnpd_torch.files.records import spelled_options
+from pnpd_torch.files.slices import slices_in
 from pnpd_torch.pictures.explaining import explain, in_flags, is_expected
 from pnpd_torch.pictures.forms import FROM_OPTICS, PsfShape, is_from_optics
 
@@ -102,10 +104,17 @@ def _settle_paths(arguments: argparse.Namespace) -> tuple[dict[Path, Path], Path
             outputs.append((f"--{name}", path))
     mask = arguments.missing if isinstance(arguments.missing, Path) else None
     sources = arguments.inputs if views else list(pairs)
-    inputs = [file for each in sources for file in each.iterdir()] if arguments.stack else sources
+    inputs = [file for each in sources for file in slices_in(each)] if arguments.stack else sources
     inputs = [*inputs, *(each for each in views if isinstance(each, Path))]
     check_apart(outputs, filter(None, [*inputs, psf, mask, arguments.model]))
-    if arguments.skip_existing and all(map(is_done, pairs.values())):  # nothing is drawn either
+    if arguments.skip_existing and all(map(is_done, pairs.values())):
+        for path in (arguments.compare, arguments.misfit):
+            if path is not None and not is_done(path):
+                warnings.warn(
+                    f"{path} is not written, since the picture is skipped; to get it, give "
+                    "--force in place of --skip-existing",
+                    stacklevel=2,
+                )
         return pairs, Path(arguments.output) if in_folder else None
     if arguments.misfit is not None:
         check_output(arguments.misfit, force=arguments.force)
@@ -152,15 +161,18 @@ def run_batch(arguments: argparse.Namespace) -> int:
     may_replace = arguments.force or earlier is not None
     if arguments.report is not None:  # which may lie in that folder
         check_writable(arguments.report, force=may_replace)
-    entries = [Entry(source, output) for source, output in pairs.items()]
-    with _cluster(arguments.scheduler):
-        for entry in entries:
-            entry.skipped = arguments.skip_existing and is_done(entry.output)
-            if not entry.skipped:
-                _attempt(entry, settings, is_alone=len(entries) == 1)
-    if arguments.report is not None:
-        options = " ".join(spelled_options(arguments))
-        write_report(arguments.report, options, entries, earlier or {}, force=may_replace)
+    entries: list[Entry] = []
+    try:
+        with _cluster(arguments.scheduler):
+            for source, output in pairs.items():
+                entry = Entry(source, output, skipped=arguments.skip_existing and is_done(output))
+                if not entry.skipped:
+                    _attempt(entry, settings, is_alone=len(pairs) == 1)
+                entries.append(entry)
+    finally:  # also after Ctrl-C, since the run that goes on will skip the finished files
+        if arguments.report is not None and entries:
+            options = " ".join(spelled_options(arguments))
+            write_report(arguments.report, options, entries, earlier or {}, force=may_replace)
     failures = sum(entry.error is not None for entry in entries)
     skipped = sum(entry.skipped for entry in entries)
     if len(pairs) > 1 and (failures or not arguments.quiet):

@@ -92,9 +92,10 @@ def write_psf_of(arguments: argparse.Namespace) -> None:
     # A gridded file gives the size of its own pixels, and its PSFs are now on the detector's.
     is_converted = psf.grid is not None and isinstance(source, Path) and not arguments.points
     psf = psf if is_converted and spacing is None else replace(psf, sampling=sampling)
-    write_psf(psf, output, record_of("psf", source, arguments, notes), force=arguments.force)
+    record = record_of("psf", source, arguments, notes)
+    write_psf(psf, output, record, force=arguments.force)
     if figures:
-        write_psf_figure(psf, arguments.figure, force=arguments.force)
+        write_psf_figure(psf, arguments.figure, record, force=arguments.force)
     if not arguments.quiet:
         extents = psf.listed.shape[1:]
         shape = " x ".join(map(str, psf.values.shape[: "C" in psf.axes] + extents))

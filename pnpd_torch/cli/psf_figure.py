@@ -23,7 +23,7 @@ def _views(psfs: NDArray, dimensions: int) -> NDArray:
     return psfs[:, psfs.shape[1] // 2].max(axis=3)
 
 
-def write_psf_figure(psf: Psf, path: Path, *, force: bool) -> None:
+def write_psf_figure(psf: Psf, path: Path, record: str, *, force: bool) -> None:
     """Each PSF has its peak at white, and the square root shows its faint parts."""
     dimensions, sheets = len(psf.spatial_axes), []
     for channel in psf.channels:
@@ -33,4 +33,4 @@ def write_psf_figure(psf: Psf, path: Path, *, force: bool) -> None:
         levels = levels.round().astype(np.uint8).repeat(zoom, axis=2).repeat(zoom, axis=3)
         framed = np.pad(levels, [(0, 0), (0, 0), (1, 1), (1, 1)], constant_values=_LINE)
         sheets.append(mosaic(framed, 2))
-    write_image(Picture(np.hstack(sheets), "YX"), path, force=force)
+    write_image(Picture(np.hstack(sheets), "YX", record=record), path, force=force)

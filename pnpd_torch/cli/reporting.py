@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from importlib.metadata import version
@@ -61,11 +62,12 @@ def _sha256(path: Path) -> str | None:
 
 
 def earlier_entries(path: Path) -> dict[str, object] | None:
-    """Those of an earlier report by their outputs, if the file is one."""
+    """Those of an earlier report by the real paths of their outputs, if the file is one."""
     try:
         report = json.loads(path.read_bytes()) if path.is_file() else {}
-        is_ours = report["program"] == PROGRAM
-        return {file["output"]: file for file in report["files"]} if is_ours else None
+        if report["program"] != PROGRAM:
+            return None
+        return {os.path.realpath(file["output"]): file for file in report["files"]}
     except (OSError, ValueError, LookupError, TypeError, RecursionError):
         return None
 
@@ -76,11 +78,10 @@ def write_report(
     """The `earlier` entries stay, but for those of the files that were worked on now."""
     files, program = dict(earlier), {"version": version(PROGRAM), "options": options}
     for entry in entries:
-        if not (entry.skipped and str(entry.output) in files):
+        key = os.path.realpath(entry.output)
+        if not (entry.skipped and key in files):
             paths = {"input": str(entry.input), "output": str(entry.output)}
-            files[paths["output"]] = (
-                vars(entry) | paths | program | {"sha256": _sha256(entry.input)}
-            )
+            files[key] = vars(entry) | paths | program | {"sha256": _sha256(entry.input)}
     report = {"program": PROGRAM, **program, "files": list(files.values())}
     with atomic_write(path, force=force) as temporary:
         temporary.write_text(json.dumps(report, indent=1) + "\n", "utf-8")

@@ -23,13 +23,23 @@ _LETTERS = {
 }
 
 
-def _series(folder: Path) -> list[Path]:
-    """The pictures whose names differ only in their numbers."""
+def _by_pattern(folder: Path) -> list[list[Path]]:
+    """The pictures, in groups whose names differ only in their numbers."""
     files = [path for path in sorted(folder.iterdir()) if path.is_file() and path.name[0] != "."]
     alike: dict[tuple[str, ...], list[Path]] = {}
     for path in filter(formats.by_name, files):
         alike.setdefault(tuple(_NUMBER.split(path.name.lower())[::2]), []).append(path)
-    found = [paths for paths in alike.values() if len(paths) > 1]
+    return list(alike.values())
+
+
+def slices_in(folder: Path) -> list[Path]:
+    """The files that a stack may be read from."""
+    return [path for paths in _by_pattern(folder) if len(paths) > 1 for path in paths]
+
+
+def _series(folder: Path) -> list[Path]:
+    groups = _by_pattern(folder)
+    found = [paths for paths in groups if len(paths) > 1]
     if not found:
         raise ValueError(f"{folder} holds no numbered pictures, such as z01.tif and z02.tif")
     if len(found) > 1:
@@ -37,7 +47,7 @@ def _series(folder: Path) -> list[Path]:
             f"{folder} holds {len(found)} series, such as {found[0][0].name} and "
             f"{found[1][0].name}; give each a folder of its own"
         )
-    if others := [paths[0].name for paths in alike.values() if len(paths) == 1]:
+    if others := [paths[0].name for paths in groups if len(paths) == 1]:
         names = ", ".join(others[:3]) + ", ..." * (len(others) > 3)
         warnings.warn(f"left out of the stack {folder}, as named otherwise: {names}", stacklevel=2)
     return found[0]

@@ -118,6 +118,29 @@ def test_a_folder_of_slices_is_restored_as_its_stack(pnpd):
         assert (status, cause in line) == (1, True)
 
 
+def test_a_stack_that_was_written_beside_its_slices_is_skipped_or_replaced(pnpd):
+    Path("in").mkdir()
+    for number, plane in enumerate(PLANES):
+        np.save(f"in/z{number}.npy", plane)
+    words = f"{DEBLUR} -q in --stack --psf disk:1 -o in/all.npy --report in/r.json"
+    assert pnpd(words) == pnpd(words, "--skip-existing") == (0, [])
+    assert (pnpd(words, "--force")[0], np.load("in/all.npy").shape) == (0, PLANES.shape)
+
+
+def test_a_side_output_that_a_skipped_picture_lacks_is_named(pnpd):
+    for name in "iom":
+        np.save(name, PLANES[0])
+    status, [line] = pnpd(
+        f"{DEBLUR} -q i.npy -o o.npy --misfit m.npy --compare c.png --skip-existing"
+    )
+    assert (status, "c.png is not written" in line) == (0, True)
+
+
+def test_the_figure_of_a_psf_carries_its_record(pnpd):
+    assert pnpd("psf disk:2 -o k.npy --figure k.png")[0] == 0
+    assert "psf disk:2" in read_image("k.png").records[0]
+
+
 def test_linear_goes_by_the_files_own_curve(pnpd):
     for name, curve in {"pq.png": 16, "linear.png": 8}.items():
         write_image(Picture(PLANES[0], "YX", colour_codes=(1, curve)), name)

@@ -73,3 +73,24 @@ def test_the_command_uses_a_device_and_names_one_that_is_not_there(pnpd, scene):
     with mock_device() as device:
         status, [line] = pnpd("deblur in.npy --psf disk:1 --prior tv -o out.npy --device mps")
     assert (status, line.endswith("on mps"), device.operations > 0) == (0, True, True)
+
+
+def test_an_interrupted_batch_reports_what_it_finished_and_goes_on_under_other_spellings(
+    pnpd, scene, before_each_job
+):
+    def interrupt(*_, **__):
+        if Path("out/a.npy").exists():
+            raise KeyboardInterrupt
+
+    def listed():
+        files = json.loads(Path("r.json").read_text("utf-8"))["files"]
+        return [(file["input"], len(file["images"])) for file in files]
+
+    for name in "ab":
+        np.save(name, scene[2])
+    words = "deblur a.npy b.npy --psf disk:1 --lam 0.01 --iterations 1 --report r.json -o"
+    before_each_job(interrupt)
+    assert (pnpd(words, "out")[0], listed()) == (130, [("a.npy", 1)])
+    before_each_job(lambda *_, **__: None)
+    assert pnpd(words, str(Path("out").resolve()), "--skip-existing")[0] == 0
+    assert listed() == [("a.npy", 1), ("b.npy", 1)]
