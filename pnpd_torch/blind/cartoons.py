@@ -11,6 +11,7 @@ from torch import Tensor
 
 from pnpd_torch.blind import maps
 from pnpd_torch.blind.alternation import CLIPPED, View
+from pnpd_torch.blind.edges import steep_sources
 from pnpd_torch.blind.least_squares import Quadratic
 from pnpd_torch.blind.supports import path_level
 from pnpd_torch.operators.convolution import to_image, to_spectrum, transfer_function
@@ -54,10 +55,7 @@ def _cartoon(canvas: Canvas, psf: Tensor, lam: float) -> tuple[Tensor, Canvas]:
     count = math.ceil(math.log(_LAST_COUPLING / lam / 2, _GROWTH))
     for n in reversed(range(count + 1)):
         coupling = _LAST_COUPLING / _GROWTH**n
-        rows, columns = image.roll(-1, 2) - image, image.roll(-1, 3) - image
-        steep = torch.addcmul(rows * rows, columns, columns).gt_(lam / coupling)
-        rows, columns = rows.mul_(steep), columns.mul_(steep)
-        sources = rows.roll(1, 2).sub_(rows).add_(columns.roll(1, 3)).sub_(columns)
+        sources = steep_sources(image, lam / coupling)
         spectrum = torch.add(pull, to_spectrum(sources), alpha=coupling)
         spectrum *= torch.add(power, laplacian, alpha=coupling).reciprocal_()
         image = to_image(spectrum, frame)

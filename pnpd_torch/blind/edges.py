@@ -16,6 +16,14 @@ from pnpd_torch.operators.frame import centred_window, extend, fast_size
 _DEVIATION, _LAM, _FIRST_COUPLING, _LAST_COUPLING = 0.2, 1e-3, 0.01, 0.8
 
 
+def steep_sources(image: Tensor, least: float) -> Tensor:
+    """∇ᵀ of the image's slopes, without those whose square is below the `least`."""
+    rows, columns = image.roll(-1, 2).sub_(image), image.roll(-1, 3).sub_(image)
+    steep = torch.addcmul(rows * rows, columns, columns).gt_(least)
+    rows, columns = rows.mul_(steep), columns.mul_(steep)
+    return rows.roll(1, 2).sub_(rows).add_(columns.roll(1, 3)).sub_(columns)
+
+
 def energies(picture: Tensor, known: Tensor | None, psfs: Tensor, steps: int) -> Tensor:
     """For each of (K, 1, h, w) PSFs, the energy at each pixel of a (1, 1, H, W) picture.
 
@@ -41,10 +49,7 @@ def energies(picture: Tensor, known: Tensor | None, psfs: Tensor, steps: int) ->
         if n % 2 == 0:
             observed = to_image(spectrum * transfer, frame).lerp_(observed, seen)
             pull = transfer.conj() * to_spectrum(observed)
-        rows, columns = image.roll(-1, 2).sub_(image), image.roll(-1, 3).sub_(image)
-        steep = torch.addcmul(rows * rows, columns, columns).gt_(_LAM / coupling)
-        rows, columns = rows.mul_(steep), columns.mul_(steep)
-        sources = rows.roll(1, 2).sub_(rows).add_(columns.roll(1, 3)).sub_(columns)
+        sources = steep_sources(image, _LAM / coupling)
         spectrum = torch.add(pull, to_spectrum(sources), alpha=coupling)
         spectrum *= torch.add(power, laplacian, alpha=coupling).reciprocal_()
     image = to_image(spectrum, frame)
