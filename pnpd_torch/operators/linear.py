@@ -20,8 +20,10 @@ _POWER_ITERATIONS = 30
 _POWER_MARGIN = 1.05  # the power method approaches ‖A‖² from below
 
 # The relative mismatch of ⟨Au, v⟩ and ⟨u, Aᵀv⟩. Projectors and backprojectors often match only
-# roughly, and interpolations differ by up to half on white noise, yet such runs converge.
-_ROUGH, _WRONG_ON_DATA, _WRONG_ON_NOISE = 0.02, 0.25, 0.5
+# roughly or up to a factor, and interpolations differ by 90% on white noise, yet runs converge.
+# So a pair that is far off is refused only if some gradient steps with it amplify an error.
+_ROUGH, _FAR = 0.02, 0.25
+_TRIAL_STEPS, _MOST_GROWTH = 30, 3.0
 # An S⁻¹ amplifies the finest detail, where such a pair matches least.
 _WRONG_WITH_INVERSE = 0.1
 
@@ -136,23 +138,30 @@ class FunctionModel(ForwardModel):
         self._check_transpose(
             _mismatch(inner_products(projected, observed), norms(backprojected).square()),
             _mismatch(inner_products(noise, response), norms(seen).square()),
+            response,
         )
         if self.has_inverse:
             self._check_inverse(observed, seen)
         return response
 
-    def _check_transpose(self, on_data: float, on_noise: float) -> None:
+    def _check_transpose(self, on_data: float, on_noise: float, response: Tensor) -> None:
         worst = max(on_data, on_noise)
         fault = "the operator's adjoint is not the transpose of its forward"
         fix = f"⟨forward(u), v⟩ and ⟨u, adjoint(v)⟩ differ by {worst:.0%}; make them equal"
-        if (
-            on_data > _WRONG_ON_DATA
-            or on_noise > _WRONG_ON_NOISE
-            or (self.has_inverse and worst > _WRONG_WITH_INVERSE)
-        ):
-            raise ValueError(f"{fault}: {fix}")
+        if self.has_inverse and worst > _WRONG_WITH_INVERSE:
+            raise ValueError(f"{fault}: {fix}, or leave out precondition, which needs a close pair")
+        if worst > _FAR and (remembered("growth", response, self._growth) > _MOST_GROWTH).any():
+            raise ValueError(f"{fault}, and gradient steps with it diverge: {fix}")
         if worst > _ROUGH:
             warnings.warn(f"{fault}, so the run may not converge: {fix}", RuntimeWarning, 2)
+
+    def _growth(self) -> Tensor:
+        """Of an error under Landweber's iteration. With a true adjoint it is at most 1."""
+        noise = error = white(self._backprojected)
+        top = spread(self._by_powers(), noise)
+        for _ in range(_TRIAL_STEPS):
+            error = error - self.normal(error) / top
+        return norms(error) / norms(noise)
 
     def _check_inverse(self, observed: Tensor, seen: Tensor) -> None:
         """`StepSize` finds an S⁻¹ that is negative only in part."""
@@ -175,20 +184,18 @@ class FunctionModel(ForwardModel):
                 "equal ⟨r, precondition(s, nu)⟩, as a filter with real gains does"
             )
 
+    def _by_powers(self) -> Tensor:
+        vector = probe(self._backprojected)
+        for _ in range(_POWER_ITERATIONS):
+            vector = self.normal(vector / spread(norms(vector), vector))
+        return norms(vector)
+
+    def _by_lanczos(self) -> Tensor:
+        return lanczos(self.normal, white(self._backprojected))[1]
+
     def _estimate_norm_squared(self, response: Tensor | None) -> Tensor:
-        like = self._backprojected
-
-        def by_powers() -> Tensor:
-            vector = probe(like)
-            for _ in range(_POWER_ITERATIONS):
-                vector = self.normal(vector / spread(norms(vector), vector))
-            return norms(vector)
-
-        def by_lanczos() -> Tensor:
-            return lanczos(self.normal, white(like))[1]
-
         # Lanczos is sooner; but α depends on the estimate, so an operator of old keeps its own.
-        method = by_lanczos if self.has_inverse else by_powers
+        method = self._by_lanczos if self.has_inverse else self._by_powers
         estimate = method() if response is None else remembered(method.__name__, response, method)
         if is_readable(estimate) and not (estimate > 0).all():
             raise ValueError("the operator returns only zeros or NaN; check forward and adjoint")

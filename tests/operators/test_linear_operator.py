@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from torch.nn.functional import avg_pool2d, interpolate
 
 from benchmarks.training_step import kept_bytes
 from pnpd_torch import NPD, NPDIT, PNPD, History, LinearOperator, blur
@@ -121,9 +122,24 @@ def test_autocast_does_not_coarsen_the_operator():
         assert torch.equal(PNPD(2)(data, operator), expected)
 
 
-def test_an_adjoint_that_is_only_near_the_transpose_gets_a_warning():
+@pytest.mark.parametrize(
+    ("forward", "adjoint"),
+    [
+        (lambda u: u, lambda y: 0.9 * y),
+        (lambda u: u, lambda y: y / 2),
+        (lambda u: avg_pool2d(u, 2), lambda y: interpolate(y, scale_factor=2)),
+        (
+            lambda u: interpolate(u, scale_factor=0.25, mode="bicubic"),
+            lambda y: interpolate(y, scale_factor=4, mode="bicubic") / 16,
+        ),
+    ],
+    ids=["near", "halved", "unscaled", "interpolations"],
+)
+def test_an_adjoint_that_is_not_the_transpose_but_converges_gets_a_warning(forward, adjoint):
+    observed = forward(uniform(1, 1, 16, 16))
     with pytest.warns(RuntimeWarning, match="not the transpose"):
-        NPD(1)(uniform(4, 4), LinearOperator(lambda u: u, lambda y: 0.9 * y))
+        restored = NPD(30, 1e-5)(observed, LinearOperator(forward, adjoint))
+    assert (forward(restored) - observed).abs().max() < 0.01
 
 
 @pytest.mark.parametrize(
@@ -131,7 +147,7 @@ def test_an_adjoint_that_is_only_near_the_transpose_gets_a_warning():
     [
         (lambda u: u, lambda y: y[0], {}, r"adjoint maps observed.*\(B, C, H, W\)"),
         (lambda u: u[..., 1:], lambda y: y, {}, "each other's transpose"),
-        (lambda u: u, lambda y: y / 2, {}, "not the transpose.*differ by 50%"),
+        (lambda u: u, lambda y: -y, {}, "not the transpose.*diverge.*differ by 200%"),
         (lambda u: u.roll(1, -1), lambda y: y.roll(1, -1), {}, "not the transpose"),
         (torch.zeros_like, torch.zeros_like, {}, "only zeros"),
         (lambda u: u, lambda y: y, {"boundary": "open"}, "needs a PSF"),
