@@ -45,6 +45,7 @@ class DeblurData(LightningDataModule):
         pairs: a folder with blurred/NAME and sharp/NAME, and psf/NAME unless `psf` serves them all.
             No blur or noise is added.
         blurred: a folder of pictures that `psf` has blurred, to learn from without sharp ones.
+            With a 3D PSF they are volumes.
         register: bring each pair's sharp picture to the position and the brightness of the blurred
             one, and skip a pair that cannot be matched.
         psf: the file of one PSF for all pictures, in place of random ones. The command also takes
@@ -103,9 +104,9 @@ class DeblurData(LightningDataModule):
             check_choice("boundary", boundary, ("open", "periodic"))
         self.folder, self.pairs, self.boundary, self.color = folder, pairs, boundary, color
         self.blurred, self.register = blurred, register
-        self.psf = None if psf is None else folders.load_psf(psf, color)
+        self.psf = None if psf is None else folders.load_psf(psf, color, blurred is not None)
         self.degrade = BlurAndNoise(
-            families if self.psf is None else self.psf,
+            families if self.psf is None or blurred is not None else self.psf,
             noise,
             psf_size=psf_size,
             boundary="periodic",
@@ -119,7 +120,7 @@ class DeblurData(LightningDataModule):
         self.validation_samples = check_count("validation_samples", validation_samples)
         self.validation_share = check_number("validation_share", validation_share, most=0.5)
         self.workers = check_count("workers", workers, 0)
-        widest = self.degrade.psf_size[1] if self.psf is None else max(self.psf.shape[2:])
+        widest = self.degrade.psf_size[1] if self.psf is None else max(self.psf.shape[-2:])
         if pairs is None and widest > patch_size:
             raise ValueError(f"the PSF is up to {widest} pixels wide; raise patch_size to that")
         if blurred is not None and 2 * widest > patch_size:
@@ -161,9 +162,8 @@ class DeblurData(LightningDataModule):
     def measured_noise(self) -> float:
         """The median standard deviation in the `blurred` pictures, once they are set up."""
         patches: list[Any] = [*self.val_dataloader()]
-        return float(
-            torch.cat([each["variance"].mean((1, 2, 3)) for each in patches]).median().sqrt()
-        )
+        variances = torch.cat([each["variance"].flatten(1).mean(dim=1) for each in patches])
+        return float(variances.median().sqrt())
 
     def _boundary(self) -> str:
         modules = () if self.trainer is None else self.trainer.lightning_module.modules()

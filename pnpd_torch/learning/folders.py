@@ -38,22 +38,30 @@ _BRIGHTEST = 2.0
 _NOISE_WINDOW = 1024
 # The noise's power at coarse scales over that at all, above which it is not white enough for SURE.
 _MOST_CORRELATION = 1.5
+# A volume's patch is twice as deep as the PSF, or has this many planes; memory grows with them.
+_PLANES = 16
 
 
-def _decode(path: Path, color: bool) -> Tensor:
-    """(1 or 3, H, W) in float32, in the units in which `deblur` hands a picture to a model."""
-    if path.suffix.lower() in _EIGHT_BIT:
+def _decode(path: Path, color: bool, volume: bool = False) -> Tensor:
+    """(1 or 3, H, W) or (1, D, H, W) in float32, in the units in which `deblur` feeds a model."""
+    if path.suffix.lower() in _EIGHT_BIT and not volume:
         planes = v2.functional.pil_to_tensor(ImageOps.exif_transpose(pil_loader(path))) / 255
     else:
         image = read_image(path)
         pixels, axis = np.asarray(image.pixels), image.channel_axis
         pixels = pixels[None] if axis is None else np.moveaxis(pixels, axis, 0)
-        if pixels.ndim != 3 or (len(pixels) > 1 and image.colour != "rgb"):
+        if volume and (image.axes not in ("ZYX", "QYX") or image.flat_stack):
+            raise ValueError(
+                f"the PSF is 3D, but its axes are {image.axes}; give volumes of one channel (ZYX)"
+            )
+        if not volume and (pixels.ndim != 3 or (len(pixels) > 1 and image.colour != "rgb")):
             raise ValueError("training takes single 2D pictures, grey or RGB; split it into those")
         white = np.iinfo(pixels.dtype).max if pixels.dtype.kind in "iu" else 1
         planes = torch.from_numpy(pixels.astype(np.float32, order="C")) / white
     if not planes.abs().max() <= _BRIGHTEST:
         raise ValueError("it holds NaN or values far above 1; scale floats so that white is 1")
+    if volume:
+        return planes
     return planes.expand(3, -1, -1) if color else v2.functional.rgb_to_grayscale(planes)
 
 
@@ -67,15 +75,17 @@ class _File:
     pixels: Tensor | None
 
     def __call__(self) -> Tensor:
-        return _decode(self.path, self.color) if self.pixels is None else self.pixels
+        if self.pixels is None:
+            return _decode(self.path, self.color, volume=len(self.shape) == 3)
+        return self.pixels
 
 
 class _Reader:
-    def __init__(self, color: bool) -> None:
-        self.color, self.room = color, _MEMORY
+    def __init__(self, color: bool, volume: bool = False) -> None:
+        self.color, self.volume, self.room = color, volume, _MEMORY
 
     def __call__(self, path: Path) -> _File:
-        pixels = _decode(path, self.color)
+        pixels = _decode(path, self.color, self.volume)
         self.room -= pixels.nbytes
         return _File(path, self.color, pixels.shape[1:], pixels if self.room >= 0 else None)
 
@@ -101,8 +111,8 @@ def _skip(path: Path, reason: object) -> None:
     warnings.warn(f"skipped {path}: {text}", stacklevel=2)
 
 
-def read_pictures(folder: Path, color: bool) -> list[_File]:
-    read, pictures = _Reader(color), []
+def read_pictures(folder: Path, color: bool, volume: bool = False) -> list[_File]:
+    read, pictures = _Reader(color, volume), []
     for path in picture_files(folder):
         try:
             pictures.append(read(path))
@@ -111,15 +121,24 @@ def read_pictures(folder: Path, color: bool) -> list[_File]:
     return pictures
 
 
-def load_psf(source: str | os.PathLike[str] | Tensor, color: bool) -> Tensor:
-    """A PSF as (1, 1|3, h, w) with sum 1."""
+def load_psf(source: str | os.PathLike[str] | Tensor, color: bool, volumes: bool = False) -> Tensor:
+    """A PSF as (1, 1|3, h, w) with sum 1; or as (1, 1, d, h, w), if `volumes` are allowed."""
     values: object = source
     if isinstance(source, str | os.PathLike):
         found = read_psf(source)
-        values = found.values[None] if found.axes in ("CYX", "QYX") else found.values
+        is_deep = volumes and len(found.values) not in (1, 3 if color else 1)
+        has_channels = found.axes.startswith("C") or (found.axes == "QYX" and not is_deep)
+        values = found.values[None] if has_channels else found.values
     psf = prepare_psf(values)
     if psf.ndim != 4:
-        raise ValueError("the PSF has three axes; training takes 2D pictures and PSFs")
+        if not volumes:
+            raise ValueError(
+                "the PSF has three axes; training takes 2D pictures and PSFs, and volumes only "
+                "as blurred ones without sharp twins (blurred)"
+            )
+        if color or psf.shape[1] != 1:
+            raise ValueError("volumes train one channel; give its PSF alone, and leave out color")
+        return torch.from_numpy(psf).float()
     if psf.shape[1] not in (1, 3 if color else 1):
         raise ValueError(f"the PSF has {psf.shape[1]} channels; give one, or three and set color")
     return torch.from_numpy(psf).float().expand(-1, 3 if color else 1, -1, -1)
@@ -138,14 +157,17 @@ def _fitting(found: Sequence[tuple[_File, Tensor]], patch_size: int, widths: int
 
     A blurred picture cannot be enlarged by mirroring, since that would mirror its PSF.
     """
-    size = min(patch_size, max((min(file.shape) for file, _ in found), default=0))
+    size = min(patch_size, max((min(file.shape[-2:]) for file, _ in found), default=0))
     fitting = []
     for index, (file, psf) in enumerate(found):
-        if min(file.shape) < size:
+        if min(file.shape[-2:]) < size:
             _skip(file.path, f"it is smaller than a patch of {size} pixels; lower patch_size")
-        elif widths * max(psf.shape[2:]) > size:
+        elif widths * max(psf.shape[-2:]) > size:
             fix = "raise patch_size" if size == patch_size else "crop the PSF"
             _skip(file.path, f"its PSF is too wide for a patch of {size} pixels; {fix}")
+        elif psf.ndim == 5 and widths * psf.shape[2] > file.shape[0]:
+            most = file.shape[0] // widths
+            _skip(file.path, f"its PSF is too deep; crop the PSF to {most} planes or fewer")
         else:
             fitting.append(index)
     return fitting
@@ -201,7 +223,9 @@ def read_pairs(
 
 def _measured_noise(file: _File) -> Tensor:
     """As `BlurredPicture` takes it."""
-    middle = v2.functional.center_crop(file(), [min(n, _NOISE_WINDOW) for n in file.shape])
+    middle = v2.functional.center_crop(file(), [min(n, _NOISE_WINDOW) for n in file.shape[-2:]])
+    if middle.ndim == 4:  # of a volume, planes from all depths that hold about as many pixels
+        middle = middle[:, :: max(middle.numel() // _NOISE_WINDOW**2, 1)]
     laws = [estimate_noise_law(plane, plane == 1) for plane in middle]
     if max(law.correlation for law in laws) > _MOST_CORRELATION:
         raise ValueError(
@@ -218,16 +242,20 @@ def read_blurred(
     folder: Path, psf: Tensor, patch_size: int, color: bool, noise: Tensor | None
 ) -> list[BlurredPicture]:
     """Pictures without sharp twins. Each one's `noise` is measured, unless it is given."""
-    files, usable = read_pictures(folder, color), []
+    files, usable = read_pictures(folder, color, volume=psf.ndim == 5), []
     for index in _fitting([(file, psf) for file in files], patch_size, 2):
         file = files[index]
         try:
             usable.append((file, _measured_noise(file) if noise is None else noise))
         except ValueError as error:
             _skip(file.path, error)
+    depth = None
+    if psf.ndim == 5 and usable:
+        depth = min(max(2 * psf.shape[2], _PLANES), *(file.shape[0] for file, _ in usable))
     return [
-        BlurredPicture(file, psf, min(patch_size, *file.shape), own, tuple(map(slice, file.shape)))
+        BlurredPicture(file, psf, min(patch_size, *sides), own, tuple(map(slice, sides)), depth)
         for file, own in usable
+        for sides in [file.shape[-2:]]
     ]
 
 
@@ -249,7 +277,8 @@ def split_blurred(
         # From each end in turn, lest all strips be sky or ground.
         ends = (slice(strip, None), slice(strip)), (slice(-strip), slice(-strip, None))
         for part, cut in zip(parts, ends[number % 2], strict=True):
-            part.append(replace(picture, window=(*picture.window[:axis], cut)))
+            window = (*picture.window[:axis], cut, *picture.window[axis + 1 :])
+            part.append(replace(picture, window=window))
     return parts if pictures else split(pictures, share, folder)
 
 

@@ -19,7 +19,8 @@ from pnpd_torch.learning.transform import BlurAndNoise, mirror
 Sample = tuple[Tensor, Tensor, Tensor] | dict[str, Tensor]
 """observed (C, H, W), psf (h, w) or (1, 1|C, h, w), and sharp (C, H, W).
 
-Without a sharp picture it is "observed", "psf" and the noise's "variance" (C, H, W).
+Without a sharp picture it is "observed", "psf" and the noise's "variance" (C, H, W), and
+these may be volumes.
 """
 
 Picture = Callable[[], Tensor]
@@ -92,9 +93,15 @@ class BlurredPicture:
     """(2, C, 1, 1): the noise's variance at the level 0, and its growth with the level."""
     window: tuple[slice, ...]
     """The rows and the columns that the patches come from."""
+    depth: int | None = None
+    """The planes of a patch, if the picture is a volume (1, D, H, W)."""
 
     def __call__(self) -> Sample:
-        observed = v2.RandomCrop(self.size)(self.picture()[:, *self.window])
+        rows, columns = self.window
+        observed = v2.RandomCrop(self.size)(self.picture()[..., rows, columns])
+        if self.depth is not None:
+            first = int(torch.randint(observed.shape[1] - self.depth + 1, ()))
+            observed = observed.narrow(1, first, self.depth)
         variance = (self.noise[0] + self.noise[1] * observed).clamp(min=0)
         # Saturation has cut the noise off.
         variance = variance.masked_fill(observed == 1, 0)

@@ -114,3 +114,28 @@ def test_pictures_whose_noise_would_mislead_are_skipped(tmp_path):
     first, second = (str(note.message) for note in notes)
     assert "denoised.npy: its noise is not independent" in first
     assert "empty.npy: its noise cannot be measured" in second
+
+
+def test_blurred_volumes_are_read_from_a_folder(tmp_path):
+    rng, psf = np.random.default_rng(0), gaussian_psf((0.8, 0.8, 0.8), 3)
+    (folder := tmp_path / "stacks").mkdir()
+    for name, shape in {"a": (20, 24, 48), "b": (12, 48, 24), "thin": (5, 24, 48)}.items():
+        np.save(folder / name, rng.normal(0.5, 0.02, shape))
+    np.save(folder / "flat", rng.random((24, 48)))
+    np.save(tmp_path / "psf", psf.numpy())
+    data = DeblurData(
+        blurred=folder, psf=tmp_path / "psf.npy", patch_size=16, batch_size=2, validation_samples=2
+    )
+    with pytest.warns(UserWarning, match="skipped") as caught:
+        data.setup()
+    flat, thin = (str(each.message) for each in caught)
+    assert "axes are YX" in flat
+    assert "crop the PSF to 2 planes" in thin
+    batch = next(iter(data.train_dataloader()))
+    assert batch["observed"].shape == batch["variance"].shape == (2, 1, 12, 16, 16)
+    torch.testing.assert_close(batch["psf"], psf.float().expand(2, 1, 3, 3, 3))
+    assert data.measured_noise() == pytest.approx(0.02, rel=0.1)
+    with pytest.raises(ValueError, match="volumes only as blurred ones"):
+        DeblurData(folder, psf=psf)
+    with pytest.raises(ValueError, match="leave out color"):
+        DeblurData(blurred=folder, psf=psf, color=True)
