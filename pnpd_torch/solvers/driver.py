@@ -61,6 +61,7 @@ class Fallback(NamedTuple):
     """None where the end of the run need not be examined."""
     is_automatic: bool
     """Whether its result replaces a spoilt one. Otherwise that gets a warning."""
+    is_constrained: bool
 
 
 class Driver(NamedTuple):
@@ -115,11 +116,14 @@ class Driver(NamedTuple):
         with torch.set_grad_enabled(torch.is_grad_enabled() and not warn), Rewound(self.modules()):
             other = fallback.driver()
             end = other._replace(plan=other.plan[:n]).run(None, checkpoint)
-        spoilt = doubted & is_far_worse(last, end, self.plan[n - 1], other.parts.data)
+        spoilt = doubted & is_far_worse(
+            last, end, self.plan[n - 1], other.parts.data, fallback.is_constrained
+        )
         if not spoilt.any():
             return last
         if warn:
-            warnings.warn(f"the run is not converging; {_SYMMETRIC}", RuntimeWarning, stacklevel=4)
+            verdict = "is not converging" if fallback.is_constrained else "may be drifting away"
+            warnings.warn(f"the run {verdict}; {_SYMMETRIC}", RuntimeWarning, stacklevel=4)
             return last
         # A NaN would reach the gradients that all images share.
         if spoilt.all() or (last.current.requires_grad and not is_finite(last.current)):

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from pnpd_torch.fused.tv import is_bounded_tv
 from pnpd_torch.iteration.inertia import nesterov_weights
+from pnpd_torch.iteration.state import Settings
 from pnpd_torch.operators.masked_blur import MaskedBlur
 from pnpd_torch.operators.psf_axes import doubt_a_piece
 from pnpd_torch.operators.weighted_blur import WeightedBlur
@@ -30,7 +31,7 @@ from pnpd_torch.solvers.options import CallOptions, check_regularizers
 from pnpd_torch.solvers.parameters import Form, Parameters
 from pnpd_torch.solvers.parts import Use, choose_parts
 from pnpd_torch.solvers.problem import Operator, observe
-from pnpd_torch.solvers.symmetry import may_constrain
+from pnpd_torch.solvers.symmetry import may_constrain, may_drift
 from pnpd_torch.solvers.values import Relative, Spec
 from pnpd_torch.solvers.watching import State
 from pnpd_torch.tracking import is_readable
@@ -258,18 +259,22 @@ class Solver(nn.Module):
         fallback = None
         if self.is_left_preconditioned and isinstance(parts.data, (MaskedBlur, WeightedBlur)):
             again = partial(self.driver, observed, psf, {**options, "symmetric": True})
-            fallback = self._fallback(parts.data, again if symmetric is None else None)
+            fallback = self._fallback(parts.data, plan, again if symmetric is None else None)
         return Driver(problem, algorithm, parts, plan, first, (*observation[:2], *inputs), fallback)
 
     def _fallback(
-        self, data: MaskedBlur | WeightedBlur, again: Callable[[], Driver] | None
+        self,
+        data: MaskedBlur | WeightedBlur,
+        plan: Sequence[Settings],
+        again: Callable[[], Driver] | None,
     ) -> Fallback | None:
         if not is_readable(data.start.new_empty(0)) or not is_readable(data.start):
             return None
-        is_examined = may_constrain(self._regularizers(self.iterations)[-1])
+        is_constrained = may_constrain(self._regularizers(self.iterations)[-1])
+        again = again if is_constrained or may_drift(plan) else None
         # A schedule that is being trained must not change its method from one batch to the next.
-        is_automatic = not any(each.requires_grad for each in self.parameters())
-        return Fallback(partial(symmetric_form, data), again if is_examined else None, is_automatic)
+        is_automatic = is_constrained and not any(each.requires_grad for each in self.parameters())
+        return Fallback(partial(symmetric_form, data), again, is_automatic, is_constrained)
 
     def forward(self, observed: Tensor, psf: Operator, **options: Unpack[CallOptions]) -> Tensor:
         """Restore `observed`. The result has its shape, dtype and device.

@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
+from skimage import data, transform
 
 from pnpd_torch import PNPD, TV, Bounds, Denoiser, DivergenceError, History, blur
 from tests.solvers import dense
@@ -44,6 +45,20 @@ def test_a_run_that_the_bounds_spoil_is_replaced(nu):
     assert error(expected, SHARP) < error(OBSERVED, SHARP) / 4
     assert torch.equal(bounded(nu)(OBSERVED, PSF), expected)
     assert_same(bounded(nu).run(OBSERVED, PSF).image, expected, atol=1e-4)
+
+
+def test_a_drift_without_a_constraint_is_named_and_the_remedy_works():
+    scene = torch.from_numpy(transform.resize(data.astronaut().mean(2) / 255, (96, 96))).float()
+    psf, seen = (uniform(33, 33) < 0.03).float(), np.s_[16:-16, 16:-16]
+    psf /= psf.sum()
+    observed, solver = blur(scene, psf)[seen], PNPD(200, 0.01, 0.003, boundary="open")
+    with pytest.warns(RuntimeWarning, match="may be drifting.*symmetric=True"):
+        drifted = solver(observed, psf)
+    assert torch.equal(drifted, solver(observed, psf, symmetric=False))
+    mended = solver(observed, psf, symmetric=True)
+    assert error(mended, scene[seen]) < error(drifted, scene[seen]) / 1.5
+    narrow = random_psf(3, 3).float()
+    solver(blur(scene, narrow)[seen], narrow)  # and no warning
 
 
 def test_a_denoiser_may_hide_a_constraint():
