@@ -10,6 +10,7 @@ NAMES = (
     "peers",
     "operators",
     "one_call",
+    "preview",
     "inner_iterations",
     "training_step",
     "implicit",

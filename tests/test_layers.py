@@ -8,7 +8,7 @@ import pnpd_torch
 LAYERS = [
     {"__main__"},
     {"cli"},
-    {"paper", "learning"},
+    {"paper", "learning", "viewer"},
     {"pictures"},
     {"files"},
     {"restore"},

@@ -30,6 +30,7 @@ def test_all_that_is_imported_is_declared_with_a_lower_bound():
             elif isinstance(node, ast.ImportFrom):
                 imported.add(node.module.partition(".")[0])
     imported -= {"pnpd_torch", *sys.stdlib_module_names}
-    sources = packages_distributions()
+    # The window's packages need not be installed, and are named as their modules are.
+    sources = {name: [name] for name in ("magicgui", "napari", "qtpy")} | packages_distributions()
     assert "llvmlite" in imported
     assert [name for name in imported if not declared & set(map(plain, sources[name]))] == []

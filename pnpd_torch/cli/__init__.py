@@ -19,6 +19,7 @@ _COMMANDS = {
     "psf": "write a PSF from a photograph, stars or beads, optics or a few numbers",
     "reproduce": "run the experiments of the paper",
     "train": "learn a model from pictures",
+    "view": "preview and restore a picture in a window",
 }
 
 

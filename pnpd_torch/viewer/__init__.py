@@ -1,0 +1,1 @@
+"""The napari plugin. Only `canvas`, `widget` and `window` need napari, Qt or a display."""
