@@ -25,7 +25,7 @@ _WEIGHT_OF_EDGES = 1 / 3
 # These come from generated blurs. Sharp terrains and textures had drops of up to 0.012, and wrong
 # PSFs with a clear drop had a poor misfit or poor edges.
 _SLIGHT_DROP, _CLEAR_DROP = 0.0125, 0.06
-_CLOSE_MISFIT, _PATTERN = 0.22, 0.8
+_CLOSE_MISFIT, _FAIR_MISFIT, _PATTERN = 0.14, 0.22, 0.8
 _CLEAN_EDGES, _FAIR_EDGES, _RUINED_EDGES = 0.15, 0.4, 1.2
 
 
@@ -62,7 +62,9 @@ class Score(NamedTuple):
     @property
     def is_convincing(self) -> bool:
         """Whether it leaves little of the spectrum unexplained, and the edges do not object."""
-        return self.drop > _CLEAR_DROP and self.misfit < _CLOSE_MISFIT and self.edges < _FAIR_EDGES
+        # In a small picture chance alone leaves more, so there it must halve the misfit of no blur.
+        is_close = self.misfit < max(_CLOSE_MISFIT, min(self.drop, _FAIR_MISFIT))
+        return self.drop > _CLEAR_DROP and is_close and self.edges < _FAIR_EDGES
 
 
 class Scorer:
