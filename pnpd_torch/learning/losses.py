@@ -28,10 +28,14 @@ def _psnr_loss(restored: Tensor, sharp: Tensor) -> Tensor:
 def _ssim_loss(restored: Tensor, sharp: Tensor) -> Tensor:
     """1 − SSIM (Wang et al., 2004) of each plane, with scikit-image's window and constants."""
     x, y = (each.flatten(0, -3).float() for each in (restored, sharp))
+    # Without the mean, float32 keeps the digits of a small variance.
+    mean = y.detach().mean(dim=(1, 2), keepdim=True)
+    x, y = x - mean, y - mean
     moments = torch.stack([x, y, x * x + y * y, x * y], dim=1)
     x, y, squares, product = functional.avg_pool2d(moments, _SSIM_WINDOW, 1).unbind(1)
     unbiased, (first, second) = 1 / (1 - _SSIM_WINDOW**-2), _SSIM_CONSTANTS
     variances, covariance = unbiased * (squares - x * x - y * y), unbiased * (product - x * y)
+    x, y = x + mean, y + mean
     luminance = (2 * x * y + first) / (x * x + y * y + first)
     return 1 - (luminance * (2 * covariance + second) / (variances + second)).mean()
 

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -61,10 +60,11 @@ class StepSize:
                 self._nodes[node] = 1 / self._estimate(Preconditioner(_RATIO**node, *rest))
             return self._nodes[node]
 
-        # The values only pick the nodes, so they may be read under `torch.func` too.
-        values = (
-            np.ravel(torch.func.debug_unwrap(nu).tolist()) if isinstance(shift, Tensor) else [shift]
-        )
+        # The values only pick the nodes, so they may be read under `torch.func` too. There
+        # torch 2.9 has `item`, but no `tolist`.
+        values = [shift]
+        if isinstance(shift, Tensor):
+            values = [each.item() for each in torch.func.debug_unwrap(nu).detach().cpu().flatten()]
         below = {math.floor(math.log(v, _RATIO)) if 0 < v < math.inf else 0 for v in values}
         longest = None
         for node in sorted(below):

@@ -58,7 +58,7 @@ def estimate_psf(
             not observed, as does the mask of a masked array.
         channel_axis: the axis of the colour channels, which share the PSF.
         size: the PSF's height and width, which bounds the blur that is sought. By default it
-            follows the blur, up to 127 pixels.
+            follows the blur, up to 221 pixels.
         report: called once, with a line that gives the kind of blur and its size.
 
     Returns:
