@@ -30,11 +30,13 @@ def choose_later(work: Work, source: Source, warns: bool) -> da.Array:
         "token": "deblur-choose",
     }
     choices = da.map_blocks(partial(_choose, work, source.nan_is_missing, warns), *parts, **single)
-    if work.frame_samples:
-        parts = _gather(source, work.frame_samples, work, joined=True)
-        choose = partial(_choose_for_frame, work, source.nan_is_missing)
-        choices = da.map_blocks(choose, choices, *parts, **single)
-    return da.broadcast_to(choices, (*stack, *choices.shape[len(stack) :]), chunks=(1,) * ndim)
+    # Dask would fuse a series' one task into each that reads it, were this not between them.
+    choices = da.broadcast_to(choices, (*stack, *choices.shape[len(stack) :]), chunks=(1,) * ndim)
+    if not work.frame_samples:
+        return choices
+    parts = _gather(source, work.frame_samples, work, joined=True)
+    choose = partial(_choose_for_frame, work, source.nan_is_missing)
+    return da.map_blocks(choose, choices, *parts, **single)
 
 
 def as_lazy(choices: Sequence[Choice], work: Work) -> da.Array:

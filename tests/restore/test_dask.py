@@ -1,12 +1,13 @@
 import os
 import signal
+from unittest import mock
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pnpd_torch import deblur
-from pnpd_torch.restore import samples
+from pnpd_torch.restore import samples, work
 from tests.restore.scenes import GAUSSIAN, colour_photograph, photograph
 from tests.restore.test_tiles import least_memory
 
@@ -75,6 +76,12 @@ def test_a_volume_streams_from_zarr_to_zarr(tmp_path):
     da.from_array(volume, (4, 8, 8)).to_zarr(tmp_path / "in.zarr")
     deblur(da.from_zarr(tmp_path / "in.zarr"), psf).to_zarr(tmp_path / "out.zarr")
     assert_array_equal(zarr.open_array(tmp_path / "out.zarr")[...], deblur(volume, psf))
+
+
+def test_a_series_is_measured_once():
+    with mock.patch.object(work, "measure", side_effect=work.measure) as measure:
+        deblur(da.from_array(STACK, (1, -1, -1)), GAUSSIAN, prior="tv", series=True).compute()
+    assert measure.call_count == 1
 
 
 def test_two_calls_in_one_graph_stay_apart():
