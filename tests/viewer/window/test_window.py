@@ -5,6 +5,7 @@ import shlex
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import napari
@@ -65,7 +66,10 @@ def save(widget, name, monkeypatch):
 def assert_the_command_writes(widget, name):
     for line in widget.command.toPlainText().split(" && "):
         words = shlex.split(line)
-        assert main(words[1:]) == 0
+        # napari's use of Numba changes how many threads torch takes on this one, and so the last
+        # bit of its sums. A new thread has the default, as a new process and the widget's do.
+        with ThreadPoolExecutor(1) as thread:
+            assert thread.submit(main, words[1:]).result() == 0
     np.testing.assert_array_equal(read_image(words[4]).pixels, read_image(name).pixels, strict=True)
 
 
