@@ -141,18 +141,17 @@ class Work:
         self, samples: Sequence[Source], fields: Sequence[Source], tick: Callable[[], None]
     ) -> Choice:
         shape = (self.layout.channels, *self.layout.spatial)
-        parts = (
-            list(map(Sample, sources, itertools.cycle(itertools.product(*grid[1 - len(shape) :]))))
-            for sources, grid in ((samples, self.samples), (fields, self.fields or []))
-        )
-        return decide(
-            self.request,
-            measure(self.request, shape, self.psf, self.field, next(parts), next(parts), tick),
-        )
+        placed = self._placed(samples, self.samples), self._placed(fields, self.fields)
+        measured = measure(self.request, shape, self.psf, self.field, *placed, tick)
+        return decide(self.request, measured)
+
+    def _placed(self, parts: Sequence[Source], grid: Grid | None) -> list[Sample]:
+        """Each with its window of the grid. The pictures of a series repeat those."""
+        windows = itertools.product(*(grid or [])[-len(self.layout.spatial) :])
+        return list(map(Sample, parts, itertools.cycle(windows)))
 
     def choose_for_frame(self, series: Choice, samples: Sequence[Source]) -> Choice:
-        placed = list(map(Sample, samples, itertools.product(*self.frame_samples or [])))
-        measured = measure_frame(series.measured, placed)
+        measured = measure_frame(series.measured, self._placed(samples, self.frame_samples))
         return series if measured is series.measured else decide(self.request, measured)
 
     def count_defects(self, choice: Choice, source: Source, held: Window, block: Window) -> NDArray:
