@@ -5,6 +5,8 @@ import importlib
 import platform
 from pathlib import Path
 
+from benchmarks import processor, progress
+
 NAMES = (
     "iteration",
     "peers",
@@ -32,18 +34,26 @@ def main() -> None:
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(NAMES)}")
     parser.add_argument("--data", type=Path, help="test pictures; see docs/benchmarks.md")
     parser.add_argument("--threads", type=int, default=2)
+    parser.add_argument("--avx2", action="store_true", help="use no wider vectors, nor bfloat16")
     parser.add_argument("--quick", action="store_true", help="toy sizes, to see that they run")
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(NAMES):
         parser.error(f"there is no benchmark {unknown.pop()!r}; choose from {', '.join(NAMES)}")
     if arguments.data is not None and not arguments.data.is_dir():
         parser.error(f"--data {arguments.data} is not a folder")
+    if arguments.avx2:
+        if not processor.has_avx2():
+            parser.error("this processor has no AVX2; leave out --avx2")
+        processor.hold_to_avx2()
 
     import torch
 
     torch.set_num_threads(arguments.threads)
     print(f"torch {torch.__version__}, {arguments.threads} threads, {platform.machine()}")
-    for name in arguments.names or NAMES:
+    print(processor.instructions())
+    names = arguments.names or NAMES
+    for number, name in enumerate(names, 1):
+        progress.say(f"{name}, benchmark {number} of {len(names)}")
         figures = importlib.import_module(f"benchmarks.{name}").measure
         print(f"\n## {name}\n\n{figures(arguments.data, arguments.quick)}", flush=True)
 

@@ -26,6 +26,7 @@ from skimage.registration import phase_cross_correlation
 
 from benchmarks.mismatch import photographs_in
 from benchmarks.pictures import photograph, psnr
+from benchmarks.progress import shown
 from benchmarks.search import climb
 from benchmarks.timing import medians, table
 from pnpd_torch import deblur, disk_psf, estimate_psf, gaussian_psf
@@ -58,7 +59,7 @@ def _aligned(image: NDArray, truth: NDArray, rim: int) -> float:
 
 def _summed_up(name: str, pairs: list[tuple[NDArray, NDArray]], rim: int) -> list[str]:
     scores = []
-    for truth, observed in pairs:
+    for truth, observed in shown(pairs, f"{name}, picture"):
         restored = deblur(observed, channel_axis=-1 if observed.ndim == 3 else None)
         scores.append([_aligned(each, truth, rim) for each in (observed, restored)])
     before, after = np.transpose(scores)
@@ -84,7 +85,7 @@ def _round(scenes: list[NDArray], count: int | None) -> str:
     rng, rows, rest = np.random.default_rng(0), [], iter(scenes)
     for name, make, sizes in (("Gaussians", gaussian_psf, SIGMAS), ("Disks", disk_psf, RADII)):
         scores = []
-        for size, scene in zip(sizes[:count], rest, strict=False):
+        for size, scene in shown(zip(sizes[:count], rest, strict=False), name):
             psf = make(float(size)).numpy()
             truth, observed = photograph(scene, psf, 0.01, rng)
             results = observed, deblur(observed), deblur(observed, psf)
@@ -103,7 +104,7 @@ def _sharp(scenes: list[NDArray]) -> str:
 def shots(photographs: list[NDArray], count: int) -> Iterator[tuple[bool, NDArray, NDArray]]:
     """Whether each is sharp, its truth and its picture."""
     rng = np.random.default_rng(0)
-    for n in range(count):
+    for n in shown(range(count), "shot"):
         is_sharp, side = n % 4 == 3, int(log_uniform(230, 400, rng))
         whole = photographs[rng.integers(len(photographs))]
         top, left = (rng.integers(max(each - side, 0) + 1) for each in whole.shape)

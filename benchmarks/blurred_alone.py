@@ -18,6 +18,7 @@ import torch
 from PIL import Image
 from torch import Tensor
 
+from benchmarks.progress import shown
 from benchmarks.timing import table
 from pnpd_torch import PNPD, Solver, airy_psf, disk_psf, gaussian_psf, load_model
 from pnpd_torch.cli import main
@@ -78,7 +79,7 @@ def measure(data: Path | None, quick: bool) -> str:
     if quick:
         pictures, held_out = ([p[:64, :64] for p in each[:2]] for each in (pictures, held_out))
     rows = []
-    for name, (psf, noise, photons) in list(CASES.items())[-1 if quick else 0 :]:
+    for name, (psf, noise, photons) in shown(list(CASES.items())[-1 if quick else 0 :], "case"):
         torch.manual_seed(0)
         pairs = [(BlurAndNoise(psf, noise, photons=photons)(each), each) for each in held_out]
         models = train_both(pictures, psf, noise, photons, TRAINING + TOY_TRAINING * quick)

@@ -19,6 +19,7 @@ from scipy import ndimage
 
 from benchmarks.mismatch import cases, photographs_in, random_shake, times_beside_deblur
 from benchmarks.pictures import photograph
+from benchmarks.progress import shown
 from benchmarks.timing import table
 from pnpd_torch import disk_psf
 from pnpd_torch.defects.search import find
@@ -70,7 +71,7 @@ def _marks(shape: tuple[int, ...], rng: np.random.Generator) -> Iterator[tuple]:
 
 def _finds(photographs: list[NDArray], count: int) -> str:
     rng, found, overrun = np.random.default_rng(0), Counter(), Counter()
-    for n in range(count):
+    for n in shown(range(count), "marked picture"):
         scene, psf = photographs[n % len(photographs)], random_shake(19, rng)
         psf = psf if n % 2 else disk_psf(4).numpy()
         top, left = (rng.integers(each - 280) for each in scene.shape)

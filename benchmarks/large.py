@@ -18,6 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from benchmarks.memory import peak_above_import
+from benchmarks.progress import shown
 from benchmarks.timing import medians, table
 from pnpd_torch import deblur, disk_psf, gaussian_psf, motion_psf
 
@@ -74,7 +75,7 @@ def _tiling(quick: bool) -> str:
         ("Motion, 25 pixels at 30°", motion_psf(25, 30), 0.05),
     ]
     rows = []
-    for name, psf, noise in cases[:1] if quick else cases:
+    for name, psf, noise in shown(cases[:1] if quick else cases, "tiles against the whole, case"):
         truth, observed = _photograph(shape, psf.numpy(), noise, channel=1)
         lines: list[str] = []
         whole = deblur(observed, psf)

@@ -23,6 +23,7 @@ from skimage import color
 from skimage import data as samples
 
 from benchmarks.pictures import photograph
+from benchmarks.progress import shown
 from benchmarks.timing import medians, table
 from pnpd_torch import deblur, disk_psf, gaussian_psf, motion_psf
 from pnpd_torch.blind.mismatch import Mismatch, find_mismatch
@@ -102,7 +103,7 @@ def _psfs(blur: str, size: int, rng: np.random.Generator) -> dict[str, NDArray]:
 
 def cases(photographs: list[NDArray], count: int) -> Iterator[Case]:
     rng = np.random.default_rng(3)
-    for n in range(count):
+    for n in shown(range(count), "picture"):
         side = int(log_uniform(180, 500, rng))
         name = "photograph" if n % 4 else str(rng.choice(list(DRAWN)))
         scene = (

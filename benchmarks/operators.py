@@ -20,6 +20,7 @@ from skimage import transform
 from torch import Tensor
 
 from benchmarks.pictures import photograph, psnr
+from benchmarks.progress import shown
 from benchmarks.rivals import pdcp_model
 from benchmarks.timing import medians, table
 from pnpd_torch import NPD, PNPD, deblur, gaussian_psf, motion_psf
@@ -159,7 +160,7 @@ def _views(side: int) -> list[list[object]]:
     rows, rng = [], np.random.default_rng(0)
     for name, psfs in kinds.items():
         scores = []
-        for scene in scenes[: 1 if side < 100 else None]:
+        for scene in shown(scenes[: 1 if side < 100 else None], "three views, scene"):
             small = _resized(scene, side)[0, 0].numpy()
             truths, views = zip(*(photograph(small, psf, 0.01, rng) for psf in psfs), strict=True)
             apart = np.mean([deblur(*pair) for pair in zip(views, psfs, strict=True)], axis=0)

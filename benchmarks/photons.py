@@ -19,6 +19,7 @@ from skimage.restoration import richardson_lucy
 
 from benchmarks.counts import Exposure, flux_errors, photons, star_field
 from benchmarks.memory import peak_above_import
+from benchmarks.progress import shown
 from benchmarks.timing import medians, table
 from pnpd_torch import airy_psf, deblur, widefield_psf
 from training.photons.scenes import specimen
@@ -48,7 +49,9 @@ def _scenes(data: Path | None, quick: bool) -> str:
     psfs = {2: airy_psf(4.0, size=25).numpy(), 3: _widefield((11, 15, 15))}
     rows = [
         [name, peak, *_row(Exposure.of(scene, psfs[scene.ndim], peak, rng), 5 if quick else 400)]
-        for (name, scene), peak in product(scenes.items(), (30, 1000)[: 2 - quick])
+        for (name, scene), peak in shown(
+            product(scenes.items(), (30, 1000)[: 2 - quick]), "exposure"
+        )
     ]
     header = ["Scene", "Peak", "Its best, dB (iterations)", "`auto`", "`hessian`"]
     return table([*header, "Its time over `auto`'s"], rows)

@@ -17,6 +17,7 @@ from scipy import ndimage
 from skimage.registration import phase_cross_correlation
 
 from benchmarks.pictures import photograph, psnr
+from benchmarks.progress import shown
 from benchmarks.search import climb
 from benchmarks.timing import table
 from pnpd_torch import deblur
@@ -35,7 +36,7 @@ def _inside(rim: int) -> tuple[slice, slice]:
 
 def _simulated(pairs: list[tuple[NDArray, NDArray]], noise: float, prior: str, rim: int) -> float:
     rng, scores = np.random.default_rng(0), []
-    for scene, psf in pairs:
+    for scene, psf in shown(pairs, f"{prior} at a noise of {noise}, picture"):
         truth, observed = photograph(scene, psf, noise, rng)
         scored = _inside(max(rim - len(psf) // 2, 0))
         scores.append(psnr(deblur(observed, psf, prior=prior)[scored], truth[scored]))

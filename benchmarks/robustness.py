@@ -18,6 +18,7 @@ from skimage import color
 from skimage import data as bundled
 
 from benchmarks.pictures import photograph, psnr
+from benchmarks.progress import shown
 from benchmarks.search import climb
 from benchmarks.timing import table
 from pnpd_torch import PNPD, TV, DivergenceError, deblur, disk_psf, gaussian_psf, motion_psf
@@ -68,7 +69,7 @@ def _blurs(quick: bool) -> str:
     side, rng, rows = 40 if quick else 300, np.random.default_rng(7), []
     for turn, size in enumerate(SIZES[:1] if quick else SIZES):
         psfs = [random_psf(family, size, rng) for family in FAMILIES[: 1 if quick else None]]
-        for noise in NOISES[-1:] if quick else NOISES:
+        for noise in shown(NOISES[-1:] if quick else NOISES, f"PSFs of {size}, noise"):
             cases = [
                 _case(scenes[(n + turn) % 4][:side, :side], p, noise) for n, p in enumerate(psfs)
             ]

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from benchmarks.progress import shown
 from pnpd_torch import PNPD, Solver, blur
 from pnpd_torch.learning.pictures import bundled_pictures, dead_leaves
 from pnpd_torch.learning.random_psfs import random_psf
@@ -43,7 +44,7 @@ def learn(iterations: int, inner: int, draw: Draw, noise: float, steps: int) -> 
     solver = PNPD(iterations, 0.02, noise, inner_iterations=inner, learnable=names, **bold)
     optimizer = torch.optim.Adam(solver.parameters(), lr=0.1)
     decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-    for _ in range(steps):
+    for _ in shown(range(steps), f"learning {iterations} iterations, step"):
         sharp = torch.stack([_patch(scenes, rng) for _ in range(_BATCH)])
         psfs = [draw(rng) for _ in sharp]
         observed = blur(sharp, psfs) + noise * torch.randn(sharp.shape, generator=generator)

@@ -5,6 +5,8 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
+from benchmarks.progress import shown
+
 Point = tuple[int, ...]
 
 
@@ -13,5 +15,6 @@ def climb(score: Callable[[Point], Any], start: Point) -> tuple[Point, Any]:
     score, point, best = cache(score), None, start
     while best != point:
         point = best
-        best = max(itertools.product(*[(i, i - 1, i + 1) for i in point]), key=score)
+        near = list(itertools.product(*[(i, i - 1, i + 1) for i in point]))
+        best = max(shown(near, f"tuning at {point}, neighbour"), key=score)
     return best, score(best)

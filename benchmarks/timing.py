@@ -4,6 +4,8 @@ import statistics
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
+from benchmarks.progress import shown
+
 _SHORT, _WAKING = 0.05, 0.25
 
 
@@ -22,8 +24,8 @@ def medians(runs: Mapping[str, Callable[[], object]], repeats: int) -> dict[str,
     """
     times: dict[str, list[float]] = {name: [] for name in runs}
     last = 0.0
-    for _ in range(1 + repeats):
-        for name, run in runs.items():
+    for turn in range(1 + repeats):
+        for name, run in shown(runs.items(), f"timing, round {turn + 1} of {1 + repeats}, rival"):
             awake = time.perf_counter() + _WAKING * (last > _SHORT and repeats > 5)
             last = _seconds(run)
             while last < _SHORT and time.perf_counter() < awake:

@@ -27,6 +27,7 @@ from torch import Tensor
 from benchmarks import rivals
 from benchmarks.memory import peak_above_import
 from benchmarks.pictures import psnr
+from benchmarks.progress import shown
 from benchmarks.timing import medians, table
 from pnpd_torch import (
     NPDIT,
@@ -141,7 +142,7 @@ def _race(quick: bool) -> str:
     def tuned(solve: Solve, *grid: Sequence[float]) -> tuple:
         """The fewest iterations that reach the goal with any settings, or else the most."""
         points = list(itertools.product(*grid))[: 1 if quick else None]
-        for count in LENGTHS[: 1 if quick else None]:
+        for count in shown(LENGTHS[: 1 if quick else None], "race, length"):
             error, best = min((rre(solve(count, *point)), point) for point in points)
             if error <= goal:
                 break
@@ -196,7 +197,7 @@ def _stack(quick: bool) -> str:
         counts = rng.poisson(gain * light[reach:-reach].clip(min=0)).astype(np.float32)
         truth, scale = scene / scene.max(), gain * scene.max()
         psfs = [model(**optics, depth=depth) for depth in (10, (0, 20))]
-        for prior in ("photons", "hessian"):
+        for prior in shown(("photons", "hessian"), f"{name} stack, prior"):
             results = [counts, *(deblur(counts, psf, prior=prior) for psf in psfs)]
             scores = (f"{psnr(each / scale, truth):.2f}" for each in results)
             rows.append([f"{name}, `{prior}`", *scores])

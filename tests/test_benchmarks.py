@@ -1,11 +1,14 @@
 """The benchmarks run at toy sizes, and the rivals solve the problem that we solve."""
 
 import importlib
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 import torch
 
-from benchmarks import rivals
+from benchmarks import processor, progress, rivals
 from pnpd_torch import NPDIT, blur, motion_psf
 
 
@@ -43,3 +46,18 @@ def test_a_rival_converges_to_our_minimiser(rival, setting):
     observed = blur(sharp, psf)
     ours = NPDIT(500, 5e-3, inner_iterations=30)(observed, psf)
     torch.testing.assert_close(rival(300, 5e-3, setting)(observed, psf), ours, atol=2e-3, rtol=0)
+
+
+def test_progress_goes_to_stderr(capsys, monkeypatch):
+    monkeypatch.setattr(progress, "_SECONDS_BETWEEN_LINES", 0)
+    assert list(progress.shown("ab", "letter")) == ["a", "b"]
+    out, err = capsys.readouterr()
+    assert not out
+    assert err.endswith("letter 2 of 2\n")
+
+
+@pytest.mark.skipif(not processor.has_avx2(), reason="the processor has no AVX2")
+def test_the_libraries_can_be_held_to_avx2():
+    code = "from benchmarks.processor import *; hold_to_avx2(); print(instructions())"
+    said = subprocess.check_output([sys.executable, "-c", code], cwd=Path(__file__).parents[1])
+    assert said.strip() == b"torch for AVX2, Numba for znver3 (avx2), networks in float32"

@@ -15,6 +15,8 @@ def has_bfloat16() -> bool:
 
     Intel's AVX-512 does so at half the speed. Only AMD's processors have SSE4a.
     """
+    if torch.backends.cpu.get_cpu_capability() != "AVX512":  # torch may be held to less
+        return False
     found: dict[str, object] = getattr(torch.cpu, "get_capabilities", dict)()
     return bool(found.get("amx_bf16") or (found.get("avx512_bf16") and found.get("sse4a")))
 
