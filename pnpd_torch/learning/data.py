@@ -125,8 +125,8 @@ class DeblurData(LightningDataModule):
             raise ValueError(f"the PSF is up to {widest} pixels wide; raise patch_size to that")
         if blurred is not None and 2 * widest > patch_size:
             raise ValueError(
-                f"the PSF is {widest} pixels wide; raise patch_size to twice that, since the rim "
-                "of a blurred patch says nothing without a sharp one"
+                f"the PSF is {widest} pixels wide; raise patch_size to twice that, since the "
+                "border of a blurred patch cannot be scored without a sharp one"
             )
         self._sources: list[Sources] = []
 

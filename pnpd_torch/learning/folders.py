@@ -134,7 +134,7 @@ def load_psf(source: str | os.PathLike[str] | Tensor, color: bool, volumes: bool
         if not volumes:
             raise ValueError(
                 "the PSF has three axes; training takes 2D pictures and PSFs, and volumes only "
-                "as blurred ones without sharp twins (blurred)"
+                "if it trains on blurred ones alone (blurred)"
             )
         if color or psf.shape[1] != 1:
             raise ValueError("volumes train one channel; give its PSF alone, and leave out color")

@@ -110,7 +110,7 @@ def _read_kernel(path: Path) -> Tensor:
     try:
         kernel = np.array(scipy.io.loadmat(path)["motion8"], dtype=np.float64, order="C")
     except Exception as error:  # SciPy fails on a damaged file in many ways
-        raise ValueError(f"{path} is no MATLAB file with a PSF 'motion8'; {_SOURCE}") from error
+        raise ValueError(f"{path} is not a MATLAB file that has 'motion8'; {_SOURCE}") from error
     if kernel.ndim != 2 or not abs(kernel.sum() - 1) < 1e-3:
-        raise ValueError(f"'motion8' in {path} is no 2D PSF that sums to 1; {_SOURCE}")
+        raise ValueError(f"'motion8' in {path} is not a 2D PSF of sum 1; {_SOURCE}")
     return torch.from_numpy(kernel)

@@ -74,7 +74,9 @@ class Points:
         if widths is None or (3 * widths[-2:] > array.shape[-2:]).any():
             raise ValueError(
                 "found no small bright points that stand out from the noise; give stars or beads "
-                "on a dark ground" + ", with planes above and below their focus" * (array.ndim == 3)
+                "on a dark background"
+                + ", with planes above and below their focus"
+                * (array.ndim == 3)
             )
         self.spots: Spots = find_spots(filled, widths)
         self.widths: NDArray = widths
@@ -173,8 +175,8 @@ class Points:
         misfits = stamps.misfits(stack, self.widths)
         if np.median(misfits) > UNLIKE:
             raise ValueError(
-                f"the image's {len(stack)} brightest spots differ in shape, so they are no points; "
-                "give one of stars or beads, or crop it to some of them"
+                f"the image's {len(stack)} brightest spots differ in shape, so they are not "
+                "points; give one of stars or beads, or crop it to some of them"
             )
         alike = misfits <= max(_ALIKE, 2.5 * np.median(misfits))
         self.left_out += Counter({"of another shape": int(np.count_nonzero(~alike))})

@@ -149,7 +149,7 @@ def _prior(request: Request, measured: Measurements, psf: NDArray) -> tuple[str,
         return (
             prior,
             footprint,
-            measured.sign_of_photons or "its ground is bright, or its noise is even",
+            measured.sign_of_photons or "its background is bright, or its noise is uniform",
         )
     return prior, footprint, "it follows from the arguments"
 

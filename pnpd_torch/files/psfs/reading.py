@@ -71,7 +71,7 @@ def _arrange(picture: Picture) -> Psf:
     """Drop axes of length 1 and repeated channels, and put the others in order."""
     values, names = np.asarray(picture.pixels, np.float64), picture.axes.replace("S", "C")
     if picture.alpha is not None and np.ptp(picture.alpha) > 0:
-        raise ValueError("it is partly transparent; save the PSF light on an opaque black ground")
+        raise ValueError("it is partly transparent; save the PSF bright on opaque black")
     if picture.mask is not None:
         values = np.where(picture.mask, 0, values)
     if picture.no_data is not None:
@@ -97,7 +97,7 @@ def _check_values(psf: NDArray) -> None:
     if not np.isfinite(psf).all():
         raise ValueError("the PSF holds NaN or infinite values; replace them with 0")
     if not psf.any():
-        raise ValueError("the PSF is all zero; it must be light on a black ground")
+        raise ValueError("the PSF is all zero; it must be bright on a black background")
 
 
 def _warn_of_faults(psf: NDArray, path: Path, centred: bool) -> None:
@@ -112,7 +112,7 @@ def _warn_of_faults(psf: NDArray, path: Path, centred: bool) -> None:
     faults = []
     if (share := repairs.background_share(psf)) > _NOTABLE_BACKGROUND:
         if repairs.is_inverted(psf):
-            faults.append("seems to be dark on a light ground; invert it")
+            faults.append("seems to be dark on a light background; invert it")
         else:
             faults.append(
                 f"sits on a constant background ({share:.0%} of its weight); "
@@ -196,7 +196,9 @@ def read_psf(
         psf = found.values if has_channels else found.values[None]
         _check_values(psf)
         if background and not (psf := repairs.remove_background(psf)).any():
-            raise ValueError("nothing of the PSF stands above its rim; leave out --psf-background")
+            raise ValueError(
+                "nothing of the PSF rises above its border; leave out --psf-background"
+            )
     if flip:
         psf = np.flip(psf, tuple(range(1, psf.ndim)))
     _warn_of_faults(psf, path, centre)
