@@ -1,6 +1,7 @@
 """A field's `Blocks` on the kernel, for calls that nothing tracks."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from torch import Tensor
 
@@ -18,6 +19,11 @@ class FusedBlocks(Blocks):
 
         down, across = cut_frame(field, shape[2:], whole=False)
         self._kernel = FieldKernel(field.psfs, shape, down, across)
+        self._given = field, tuple(shape)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """The kernel's arrays are laid out for this processor."""
+        return type(self), self._given
 
     def forward(self, image: Tensor) -> Tensor:
         return self._kernel.forward(image)

@@ -11,6 +11,7 @@ from pnpd_torch.batches import Scalar
 from pnpd_torch.operators.convolution import transfer_function
 from pnpd_torch.operators.filters import Filters, squared_modulus
 from pnpd_torch.operators.preconditioner import Preconditioner
+from pnpd_torch.operators.sensor import Sensor
 
 
 class _Exclusive:
@@ -21,9 +22,6 @@ class _Exclusive:
 
     def __init__(self, kernel: Any) -> None:
         self._kernel, self._lock = kernel, threading.Lock()
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._kernel,)
 
     def __call__(self, name: str, *arguments: Any) -> Any:
         with self._lock:
@@ -42,13 +40,17 @@ class FusedFilters(Filters):
     def __init__(self, psf: Tensor, shape: Sequence[int]) -> None:
         from pnpd_torch.kernels.packed import Packed
         from pnpd_torch.kernels.planar import Planar
-        from pnpd_torch.kernels.spatial import Spatial
 
         self.shape, self._psf = tuple(shape[2:]), psf.clone()
-        own = Planar if len(shape) == 4 else Spatial
         self._kernel = _Exclusive(
-            own(psf, shape) if own.serves(shape) else Packed(self.transfer, shape)
+            Planar(psf, shape) if Planar.serves(shape) else Packed(self.transfer, shape)
         )
+        self._whole_shape, self._is_planar = tuple(shape), Planar.serves(shape)
+        self._sensed: tuple[Any, ...] = (None,)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """The kernel's arrays are laid out for this processor."""
+        return type(self), (self._psf, self._whole_shape)
 
     @cached_property
     def transfer(self) -> Tensor:  # type: ignore[override]
@@ -79,3 +81,14 @@ class FusedFilters(Filters):
         self, image: Tensor, target: Any, alpha: Scalar, preconditioner: Preconditioner
     ) -> Tensor:
         return self._kernel("descend", image, target, alpha, *preconditioner[:2])
+
+    def descend_sensed(
+        self, image: Tensor, sensor: Sensor, alpha: Scalar, preconditioner: Preconditioner
+    ) -> Tensor:
+        if not self._is_planar:
+            return super().descend_sensed(image, sensor, alpha, preconditioner)
+        if self._sensed[0] is not sensor:
+            known = sensor.known[(None,) * (image.ndim - sensor.known.ndim)]
+            codes = self._kernel("codes", ~known, sensor.free_signs())
+            self._sensed = sensor, self.target(sensor.observed), codes
+        return self._kernel("descend_sensed", image, *self._sensed[1:], alpha, *preconditioner[:2])

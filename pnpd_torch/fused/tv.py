@@ -78,9 +78,8 @@ class BufferedTV(NestedProx):
         from pnpd_torch.kernels.tv_arrays import Forward
 
         super().__init__(inner_iterations)
-        self._forward = Forward(
-            like, *_options(tv, like, inner_iterations), False, type(tv) is Bounds
-        )
+        kind = False, type(tv) is Bounds, _tv_and_map(tv)[1] is not None
+        self._forward = Forward(like, *_options(tv, like, inner_iterations), *kind)
 
     def __call__(
         self, half: Tensor, extrapolated: Tensor, iterate: Iterate, settings: Settings

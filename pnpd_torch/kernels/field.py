@@ -14,41 +14,54 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from pnpd_torch.batches import Scalar
-from pnpd_torch.kernels import fourier
+from pnpd_torch.kernels import fourier, transposition
 from pnpd_torch.kernels.compilation import Kernel, routine
-from pnpd_torch.kernels.lanes import Index, Memory, traced
+from pnpd_torch.kernels.lanes import Complex, Index, Memory, native
 from pnpd_torch.kernels.memory import array, array_dtype, lines, scratch, table
-from pnpd_torch.kernels.planar import (
-    Planar,
-    cornered,
-    join_spectra,
-    part_spectra,
-    plans_for,
-    put_row,
-    take_row,
-)
+from pnpd_torch.kernels.planar import Planar, cornered, plans_for
 from pnpd_torch.kernels.threads import count_workers
 
 Axis = tuple[NDArray, NDArray, NDArray]
 """For each block: its window's pixels, its corners' nodes, and their weights."""
 
 
-@traced
+@native
+def _take_row(columns: Memory, row: Index, image: Memory, offset: Index) -> None:
+    columns[row] = Complex(image.load(offset), image.load(offset + image.lanes))
+
+
+@native
+def _put_row(columns: Memory, row: Index, image: Memory, offset: Index) -> None:
+    image.store(offset, columns[row].re)
+    image.store(offset + image.lanes, columns[row].im)
+
+
+@native
+def _part_spectra(columns: Memory, places: Memory, band: Memory, left: Index) -> None:
+    transposition.part_spectra(columns, places, band + left * (2 * band.lanes))
+
+
+@native
+def _join_spectra(columns: Memory, places: Memory, band: Memory, left: Index) -> None:
+    transposition.join_spectra(columns, places, band + left * (2 * band.lanes))
+
+
+@native
 def _weigh(target: Memory, source: Memory, weights: Memory, x: Index) -> None:
     target[x] = source[x] * weights.repeated(x)
 
 
-@traced
+@native
 def _add_weighted(target: Memory, source: Memory, weights: Memory, x: Index) -> None:
     target[x] = target[x] + source[x] * weights.repeated(x)
 
 
-@traced
+@native
 def _add_blurred(target: Memory, source: Memory, transfer: Memory, x: Index) -> None:
     target[x] = target[x] + source[x] * transfer[x]
 
 
-@traced
+@native
 def _correct(target: Memory, source: Memory, transfer: Memory, numbers: Memory, x: Index) -> None:
     h, (factor, constant, linear) = transfer[x], map(numbers.repeated, range(3))
     target[x] = h.conj() * source[x] * (factor / (constant + linear * (h.re * h.re + h.im * h.im)))
@@ -73,11 +86,11 @@ def _down(spectrum: Any, patch: Any, rows: int, width: int, columns: Any, plans:
     wide = places.shape[1]
     for left in range(0, width, wide):
         for row in range(rows):
-            take_row((columns, row, patch, row * patch.shape[1] + left))
+            _take_row((columns, row, patch, row * patch.shape[1] + left))
         _clear(columns, rows * wide)
         fourier.forward(columns, down, roots)
         for k in range(len(places)):
-            part_spectra((columns, places[k], spectrum[k], left))
+            _part_spectra((columns, places[k], spectrum[k], left))
 
 
 @routine
@@ -85,10 +98,10 @@ def _up(patch: Any, spectrum: Any, rows: int, width: int, columns: Any, plans: A
     down, roots, _, _, places = plans
     for left in range(0, width, places.shape[1]):
         for k in range(len(places)):
-            join_spectra((columns, places[k], spectrum[k], left))
+            _join_spectra((columns, places[k], spectrum[k], left))
         fourier.inverse(columns, down, roots)
         for row in range(rows):
-            put_row((columns, row, patch, row * patch.shape[1] + left))
+            _put_row((columns, row, patch, row * patch.shape[1] + left))
 
 
 @routine
@@ -208,9 +221,11 @@ class FieldKernel:
         self._workers = workers = count_workers(math.prod(shape))
         plans, self._scale = plans_for(*window, dtype), 1 / math.prod(window)
         bands, wide = plans[-1].shape
-        planar = Planar(psfs[:1, :1, 0, 0], (1, 1, *window))
-        spectra = planar.spectrum(psfs.new_tensor(cornered(array(psfs.flatten(1, 3)), window)))
-        self._transfers = spectra.reshape(*psfs.shape[:4], *spectra.shape[2:])
+        # A block's columns are transformed first, so its spectrum is `planar`'s of its transpose.
+        turned = psfs.flatten(1, 3).mT
+        planar = Planar(turned[:1, :1], (1, 1, *window[::-1]))
+        spectra = planar.spectrum(psfs.new_tensor(cornered(array(turned), window[::-1])))
+        self._transfers = spectra.reshape(*psfs.shape[:4], bands, -1)
 
         def cut(pixels: NDArray, nodes: NDArray, weights: NDArray) -> tuple[NDArray, ...]:
             sizes = np.count_nonzero(weights.sum(axis=1), axis=1)

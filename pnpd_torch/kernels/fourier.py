@@ -12,21 +12,23 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pnpd_torch.kernels.compilation import routine
-from pnpd_torch.kernels.lanes import Complex, Index, Memory, traced
+from pnpd_torch.kernels.lanes import Complex, Memory, native, shared
 from pnpd_torch.kernels.rows import Array
 
-_RADICES = (8, 4, 2, 3, 5, 7)
+_RADICES = (2, 3, 4, 5, 6, 7, 8)
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=256)
 def radices(size: int) -> tuple[int, ...]:
-    """The factors of a length, or none if it has a prime factor above 7."""
-    found = []
-    for radix in _RADICES:
-        while size % radix == 0:
-            found.append(radix)
-            size //= radix
-    return tuple(found) if size == 1 else ()
+    """The fewest and most even factors of a length, or none if it has a prime factor above 7.
+
+    The largest comes last, where it needs no twiddle factors.
+    """
+    if size in _RADICES:
+        return (size,)
+    rests = {radix: radices(size // radix) for radix in _RADICES if size % radix == 0}
+    choices = [tuple(sorted((radix, *rest))) for radix, rest in rests.items() if rest]
+    return min(choices, key=lambda each: (len(each), sum(each)), default=())
 
 
 def places(size: int) -> NDArray:
@@ -35,9 +37,18 @@ def places(size: int) -> NDArray:
 
 
 def plan(size: int, dtype: np.dtype) -> tuple[NDArray, NDArray]:
-    """The radices, and the real and imaginary part of each root of unity."""
-    roots = np.exp(-2j * np.pi * np.arange(size) / size)
-    return np.array(radices(size), np.intp), roots.view(np.float64).astype(dtype)
+    """The stages, and `size` twiddle factors with their real and imaginary parts side by side.
+
+    The first holds the number of stages, and of each its radix, stride, groups and first factor.
+    """
+    stages, twiddles, used, span = [len(radices(size))], np.ones(size, complex), 0, size
+    for radix in radices(size):
+        stride = span // radix
+        turns = np.outer(np.arange(stride), np.arange(1, radix)).ravel() / span
+        twiddles[used : used + len(turns)] = np.exp(-2j * np.pi * turns)
+        stages += [radix, stride, size // span, used]
+        used, span = used + len(turns), stride
+    return np.array(stages, np.intp), twiddles.view(np.float64).astype(dtype)
 
 
 def _rotated(value: Complex, turns: float) -> Complex:
@@ -63,49 +74,69 @@ def _dft(x: list[Complex]) -> list[Complex]:
     return result
 
 
-def _butterfly(
-    data: Memory, roots: Memory, radix: Index, first: Index, stride: Index, turn: Index, back: bool
-) -> None:
-    def twiddled(values: list[Complex]) -> list[Complex]:
-        offsets = [turn * (2 * q) for q in range(1, len(values))]
-        factors = [Complex(roots.repeated(each), roots.repeated(each + 1)) for each in offsets]
-        return [values[0], *map(Complex.__mul__, values[1:], factors)]
+def _twiddled(values: list[Complex], roots: Memory) -> list[Complex]:
+    factors = [Complex(*map(roots.repeated, (2 * q, 2 * q + 1))) for q in range(len(values) - 1)]
+    return [values[0], *map(Complex.__mul__, values[1:], factors)]
 
+
+def _stage(data: Memory, stage: Memory, roots: Memory, back: bool) -> None:
+    radix, stride, groups, first = map(stage.whole, range(4))
+    item = 2 * data.lanes
     for size in _RADICES:
         with radix.being(size):
-            where = [first + stride * q for q in range(size)]
-            x = [data[each] for each in where]
-            if back:  # swapping real and imaginary parts turns a DFT into its inverse
-                y = [each.swapped() for each in _dft(twiddled([each.swapped() for each in x]))]
-            else:
-                y = twiddled(_dft(x))
-            for each, value in zip(where, y, strict=True):
-                data[each] = value
+            for group in groups.turns():
+                for j in stride.turns():
+                    start = data + (group * stride * size + j) * item
+                    own = roots + (first + j * (size - 1)) * 2
+                    x = [start[stride * q] for q in range(size)]
+                    if back:  # swapping real and imaginary parts turns a DFT into its inverse
+                        y = _dft(_twiddled([each.swapped() for each in x], own))
+                    else:
+                        y = _twiddled(_dft(x), own)
+                    for q, value in enumerate(y):
+                        start[stride * q] = value.swapped() if back else value
 
 
-_forward_butterfly = traced(lambda *arguments: _butterfly(*arguments, back=False))  # type: ignore[misc]
-_inverse_butterfly = traced(lambda *arguments: _butterfly(*arguments, back=True))  # type: ignore[misc]
+@shared
+def _last_stage(real: Memory, imaginary: Memory, stage: Memory) -> None:
+    item = 2 * real.lanes
+    for size in _RADICES:
+        with stage.whole(0).being(size):
+            for group in stage.whole(2).turns():
+                re, im = (each + group * (size * item) for each in (real, imaginary))
+                x = [Complex(re.load(q * item), im.load(q * item)) for q in range(size)]
+                for q, value in enumerate(_dft(x)):
+                    re.store(q * item, value.re)
+                    im.store(q * item, value.im)
+
+
+@shared
+def transform(data: Memory, stages: Memory, roots: Memory) -> None:
+    """`forward`, for traced code."""
+    last = stages.whole(0) - 1
+    for n in last.turns():
+        _stage(data, stages + (n * 4 + 1), roots, back=False)
+    _last_stage(data, data + data.lanes, stages + (last * 4 + 1))
+
+
+@shared
+def transform_back(data: Memory, stages: Memory, roots: Memory) -> None:
+    """`inverse`, for traced code."""
+    last = stages.whole(0) - 1
+    _last_stage(data + data.lanes, data, stages + (last * 4 + 1))
+    for n in last.turns():
+        _stage(data, stages + ((last - n) * 4 - 3), roots, back=True)
+
+
+_forward, _inverse = native(transform), native(transform_back)
 
 
 @routine
-def forward(data: Array, factors: NDArray, roots: Array) -> None:
-    span, groups = roots.size // 2, 1
-    for radix in factors:
-        stride = span // radix
-        for group in range(groups):
-            for j in range(stride):
-                _forward_butterfly((data, roots, radix, group * span + j, stride, j * groups))
-        span, groups = stride, groups * radix
+def forward(data: Array, stages: NDArray, roots: Array) -> None:
+    _forward((data, stages, roots))
 
 
 @routine
-def inverse(data: Array, factors: NDArray, roots: Array) -> None:
+def inverse(data: Array, stages: NDArray, roots: Array) -> None:
     """Without the division by the length."""
-    stride, groups = 1, roots.size // 2
-    for stage in range(len(factors) - 1, -1, -1):
-        radix = factors[stage]
-        span, groups = stride * radix, groups // radix
-        for group in range(groups):
-            for j in range(stride):
-                _inverse_butterfly((data, roots, radix, group * span + j, stride, j * groups))
-        stride = span
+    _inverse((data, stages, roots))

@@ -100,7 +100,7 @@ def _tables(shape: tuple[int, ...], dtype: np.dtype) -> tuple[NDArray, NDArray]:
 class Packed:
     """The filters of one transfer function Ĥ, for images of a `shape` whose width is even.
 
-    It serves the sizes that `Planar` and `Spatial` do not, and has the same methods.
+    It serves the sizes that `Planar` does not, and has the same methods.
     """
 
     def __init__(self, transfer: Tensor, shape: Sequence[int]) -> None:
@@ -114,11 +114,6 @@ class Packed:
         self._scalars = np.zeros((3, batch), self._dtype)
         buffers = scratch((self._workers, 2, 2, shape[-1] // 2 + 1), self._dtype)
         self._constants = (self._scalars, *_tables(tuple(shape), self._dtype), buffers)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """In a copy or a pickle of a `State`, the tensor and its view have come apart."""
-        vars(self).update(state)
-        self._packed_rows = self._rows(self._packed)
 
     def _rows(self, spectrum: Tensor) -> NDArray:
         values = array(spectrum)

@@ -15,6 +15,7 @@ from pnpd_torch.kernels.memory import array, array_dtype, lines, scratch, table,
 from pnpd_torch.kernels.threads import count_workers
 from pnpd_torch.kernels.tv_backward import tv_backward
 from pnpd_torch.kernels.tv_forward import tv_forward
+from pnpd_torch.kernels.tv_plain import CASES, tv_plain
 
 
 def _reach(shape: tuple[int, ...], weights: Sequence[float], dtype: np.dtype) -> NDArray:
@@ -47,6 +48,81 @@ def _halo_rows(items: int, components: int, height: int, workers: int, inner: in
     return (item * components + np.arange(components)) * height + row
 
 
+class _General:
+    """The arrays of `tv_forward`, for images of (items, channels, height, *row_shape)."""
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        dtype: np.dtype,
+        weights: Sequence[float],
+        inner: int,
+        *options: bool,
+    ) -> None:
+        (items, channels, height, *row_shape), (isotropic, split, bounded) = shape, options
+        axes, length = len(weights), math.prod(row_shape)
+        stride, workers = axes + bounded, count_workers(math.prod(shape))
+        pad = whole_lines(1 if axes == 2 else row_shape[-1])
+        self._workers = workers
+        self._halo_rows = _halo_rows(items, channels * stride, height, workers, inner)
+        self._no_map = np.empty((items, height, 0), dtype)
+        self._constants = (
+            _row_reach(tuple(row_shape), tuple(weights), dtype),
+            _groups(channels, axes, stride, isotropic),
+            row_shape[-1],
+            pad,
+            int(split),
+            scratch((workers, inner + 1, 2, channels * stride, pad + length), dtype),
+            scratch((workers, inner + 1, 2, channels, length + pad), dtype),
+            scratch((workers, length), dtype),
+        )
+
+    def __call__(
+        self, images: Sequence[NDArray], moved: NDArray, lam_map: Tensor | None, values: NDArray
+    ) -> None:
+        halos = images[1].reshape(-1, images[1].shape[-1]).take(self._halo_rows, axis=0)
+        factors = self._no_map if lam_map is None else array(lam_map).reshape(*moved.shape, -1)
+        tv_forward(self._workers, *images, halos, moved, factors, values, *self._constants)
+
+
+@lru_cache(maxsize=32)
+def _weights_and_reach(
+    weights: tuple[float, ...], width: int, dtype: np.dtype
+) -> tuple[NDArray, NDArray]:
+    reach = lines([width + 1], dtype)
+    reach[:] = weights[-1]
+    reach[0] = reach[-1] = 0
+    return np.array(weights, dtype), reach
+
+
+class _Plain:
+    """The same for `tv_plain`."""
+
+    def __init__(
+        self, shape: Sequence[int], dtype: np.dtype, weights: Sequence[float], inner: int
+    ) -> None:
+        _, channels, _, *row_shape = shape
+        axes, length = len(weights), math.prod(row_shape)
+        self._workers = workers = count_workers(math.prod(shape))
+        halos = lines((2 * workers, channels * axes, inner + 1, length), dtype)
+        halos[..., -1] = 0  # the neighbour of a row's first pixel, which has no weight
+        self._constants = (
+            *_weights_and_reach(tuple(weights), row_shape[-1], dtype),
+            halos,
+            scratch((workers, inner + 3, channels, length + 2), dtype),
+            CASES.index((channels, axes)),
+        )
+
+    def __call__(
+        self, images: Sequence[NDArray], moved: NDArray, lam_map: None, values: NDArray
+    ) -> None:
+        point, dual, current, mean, new_dual = images
+        if new_dual is not dual:
+            np.copyto(new_dual, dual)
+        arrays = point, new_dual, current, mean, moved, values, *self._constants
+        tv_plain(self._workers, *arrays, phases=min(self._workers, 2))
+
+
 class Forward:
     """`tv_step` for images like `like`, with its memory laid out once.
 
@@ -62,37 +138,30 @@ class Forward:
         coupled: bool,
         isotropic: bool,
         split: bool,
-        bounded: bool = False,
+        bounded: bool,
+        mapped: bool,
     ) -> None:
         batch, colours, height, *row_shape = like.shape
-        channels, axes = colours if coupled else 1, len(weights)
-        stride = axes + bounded
-        items, length = batch * colours // channels, math.prod(row_shape)
-        workers, dtype = count_workers(like.numel()), array_dtype(like.dtype)
-        pad = whole_lines(1 if axes == 2 else row_shape[-1])
-        self._workers, self._shape = workers, (items, -1, height, length)
-        self._halo_rows = _halo_rows(items, channels * stride, height, workers, inner)
+        channels, dtype = colours if coupled else 1, array_dtype(like.dtype)
+        items = batch * colours // channels
+        self._shape = items, -1, height, math.prod(row_shape)
         self._means: list[Tensor] = []
-        self._no_map = np.empty((items, height, 0), dtype)
-        self._views: dict[Tensor, NDArray] = {}
+        self._views: dict[int, tuple[Tensor, NDArray]] = {}
         # One sum a row, added up in order, makes the norm independent of the threads.
         self._moved = np.empty((items, height))
         self._moved_by_image = self._moved.reshape(batch, -1)
         self._scalars = np.empty((5 if bounded else 3, batch), dtype)
-        self._constants = (
-            _row_reach(tuple(row_shape), tuple(weights), dtype),
-            _groups(channels, axes, stride, isotropic),
-            row_shape[-1],
-            pad,
-            int(split),
-            scratch((workers, inner + 1, 2, channels * stride, pad + length), dtype),
-            scratch((workers, inner + 1, 2, channels, length + pad), dtype),
-            scratch((workers, length), dtype),
+        given = (items, channels, height, *row_shape), dtype, weights, inner
+        is_plain = isotropic and not (split or bounded or mapped)
+        self._kernel: Any = (
+            _Plain(*given)
+            if is_plain and (channels, len(weights)) in CASES
+            else _General(*given, isotropic, split, bounded)
         )
 
     def _view(self, tensor: Tensor) -> NDArray:
-        known = self._views.get(tensor)
-        return array(tensor).reshape(self._shape) if known is None else known
+        known = self._views.get(id(tensor))
+        return array(tensor).reshape(self._shape) if known is None else known[1]
 
     def __call__(
         self,
@@ -106,16 +175,12 @@ class Forward:
         new_dual = dual if new_dual is None else new_dual
         if len(self._means) < 2:
             self._means.insert(0, point.new_empty(point.shape))
-            self._views |= {tensor: self._view(tensor) for tensor in (self._means[0], new_dual)}
+            self._views |= {id(t): (t, self._view(t)) for t in (self._means[0], new_dual)}
         else:
             self._means.reverse()
         mean, values = self._means[0], table(scalars, self._scalars)
         images = [self._view(tensor) for tensor in (point, dual, current, mean, new_dual)]
-        halos = images[1].reshape(-1, self._shape[-1]).take(self._halo_rows, axis=0)
-        factors = (
-            self._no_map if lam_map is None else array(lam_map).reshape(*self._moved.shape, -1)
-        )
-        tv_forward(self._workers, *images, halos, self._moved, factors, values, *self._constants)
+        self._kernel(images, self._moved, lam_map, values)
         change = np.sqrt(np.add.reduce(self._moved_by_image, 1)).astype(values.dtype)
         return mean, new_dual, torch.from_numpy(change)
 
@@ -124,7 +189,9 @@ def forward(
     point: Tensor, dual: Tensor, current: Tensor, lam_map: Tensor, scalars: Tensor, *options: Any
 ) -> tuple[Tensor, Tensor, Tensor]:
     weights, inner, coupled, isotropic, split = options
-    step = Forward(point, weights, inner, coupled, isotropic, split, len(scalars) > 3)
+    step = Forward(
+        point, weights, inner, coupled, isotropic, split, len(scalars) > 3, lam_map.numel() > 0
+    )
     return step(
         point,
         dual,

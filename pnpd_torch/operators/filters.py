@@ -8,6 +8,7 @@ from torch import Tensor
 from pnpd_torch.batches import Scalar, spread
 from pnpd_torch.operators.convolution import to_image, to_spectrum, transfer_function
 from pnpd_torch.operators.preconditioner import Preconditioner
+from pnpd_torch.operators.sensor import Sensor
 
 
 def squared_modulus(spectrum: Tensor) -> Tensor:
@@ -63,6 +64,12 @@ class Filters:
         """u − αP⁻¹Aᵀ(Au − b)."""
         spectrum, gain = to_spectrum(image), self._gain(alpha, preconditioner)
         return to_image(spectrum - gain * (self.transfer * spectrum - target), self.shape)
+
+    def descend_sensed(
+        self, image: Tensor, sensor: Sensor, alpha: Scalar, preconditioner: Preconditioner
+    ) -> Tensor:
+        """`descend`, with the sensor's misfit in place of Au − b."""
+        return self.correct(image, sensor.misfit(self.blur(image)), alpha, preconditioner)
 
 
 MakeFilters = Callable[[Tensor, Sequence[int]], Filters]

@@ -65,7 +65,7 @@ class MaskedBlur(Blur):
 
     def descend(self, image: Tensor, alpha: Scalar, preconditioner: Preconditioner) -> Tensor:
         if not self.rounds:
-            return super().descend(image, alpha, preconditioner)
+            return self.filters.descend_sensed(image, self.sensor, alpha, preconditioner)
         blurred = self.filters.blur(image)
         residual = previous = self.sensor.misfit(blurred)
         for _ in range(self.rounds):

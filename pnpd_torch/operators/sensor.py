@@ -22,6 +22,10 @@ class Sensor:
         """True where a value is only a bound."""
         return None
 
+    def free_signs(self) -> Tensor | None:
+        """1 where a positive misfit does not count, −1 where a negative one does not; as int8."""
+        return None
+
 
 class ClippingSensor(Sensor):
     """A value at or past the black or the white level gives only a bound on Au.
@@ -46,6 +50,9 @@ class ClippingSensor(Sensor):
 
     def clipped(self) -> Tensor:
         return self.crushed | self.blown
+
+    def free_signs(self) -> Tensor:
+        return self.blown.char() - self.crushed.char()
 
 
 def relative_weights(weights: Tensor) -> tuple[Tensor, Tensor]:

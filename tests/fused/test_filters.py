@@ -10,6 +10,7 @@ from pnpd_torch.fused.filters import FusedFilters
 from pnpd_torch.fused.recorded_filters import RecordedFilters
 from pnpd_torch.operators.filters import Filters
 from pnpd_torch.operators.preconditioner import Preconditioner
+from pnpd_torch.operators.sensor import ClippingSensor, Sensor
 from tests.solvers.problems import assert_same, problem, uniform
 
 SHAPES = {
@@ -33,7 +34,16 @@ def all_filters(filters, image, other, alpha, c0, c1):
         filters.metric(image, preconditioner),
         filters.correct(image, other, alpha, preconditioner),
         filters.descend(image, filters.target(other), alpha, preconditioner),
+        *(filters.descend_sensed(image, each, alpha, preconditioner) for each in sensors(other)),
     ]
+
+
+def sensors(observed):
+    """One with a margin on the first axis, and one that clips and lacks pixels here and there."""
+    window = torch.zeros(observed.shape[2:], dtype=torch.bool)
+    window[1 : max(len(window) - 1, 2)] = True
+    known = uniform(*observed.shape, seed=6) > 0.2
+    return Sensor(observed, window), ClippingSensor(observed, known, (0.45, 0.55), observed)
 
 
 def case(name, dtype):

@@ -13,7 +13,7 @@ import torch
 from skimage.metrics import structural_similarity
 
 from pnpd_torch import FISTA, NPD, NPDIT, PNPD, Denoiser, History, State
-from pnpd_torch.kernels import planar
+from pnpd_torch.kernels import passes
 from pnpd_torch.solvers import driver
 from tests.solvers import dense
 from tests.solvers.problems import (
@@ -164,9 +164,9 @@ def test_a_state_survives_copying_and_the_reuse_of_its_input():
 def test_threads_may_read_objectives_while_the_run_goes_on(monkeypatch):
     observed, psf = problem((32, 32), dtype=torch.float32)
     solver = PNPD(8, nu=lambda n: 1 / (n + 2), boundary="open")
-    kernel = planar._filter
+    kernel = passes.run_passes
     # Another thread gets its turn between the filling of a work array and its use.
-    monkeypatch.setattr(planar, "_filter", lambda *a, **k: (time.sleep(1e-3), kernel(*a, **k)))
+    monkeypatch.setattr(passes, "run_passes", lambda *a, **k: (time.sleep(1e-3), kernel(*a, **k)))
     history, reads = History(), []
     expected = solver.run(observed, psf, callback=history).image
     with ThreadPoolExecutor(3) as pool:
