@@ -12,10 +12,11 @@ _said = threading.Lock()
 
 def _rehearse(dtype: torch.dtype, backward: bool) -> None:
     """Load or compile the kernels by running them on a few pixels."""
-    from pnpd_torch.kernels import tv_arrays
+    from pnpd_torch.kernels import memory, tv_arrays
     from pnpd_torch.kernels.packed import Packed
     from pnpd_torch.kernels.planar import Planar
 
+    memory.keep_freed_memory()
     image, dual, scalars = (
         torch.zeros(shape, dtype=dtype, device="cpu")
         for shape in ((1, 1, 2, 2), (1, 1, 2, 2, 2), (3, 1))

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 from torch import Tensor
@@ -14,60 +14,77 @@ from pnpd_torch.operators.preconditioner import Preconditioner
 from pnpd_torch.operators.sensor import Sensor
 
 
-class _Exclusive:
-    """A kernel's filters, for one thread at a time: they share its work arrays.
+class Target:
+    """b, and the kernel's forms of it and of its sensor, each from the first step that needs it."""
 
-    A `State` holds them, and may be read by any thread while the run goes on.
-    """
+    def __init__(self, observed: Tensor) -> None:
+        self.observed = observed
+        self.spectrum: Any = None
+        self.codes: Any = None
+        self.margins: Any = None
 
-    def __init__(self, kernel: Any) -> None:
-        self._kernel, self._lock = kernel, threading.Lock()
-
-    def __call__(self, name: str, *arguments: Any) -> Any:
-        with self._lock:
-            return getattr(self._kernel, name)(*arguments)
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.observed,)
 
 
 class FusedFilters(Filters):
-    """For a P of the form c₀ + c₁AᵀA, and images of a shape that it `serves`."""
+    """For a P of the form c₀ + c₁AᵀA, and images of a shape that it `serves`.
+
+    The filters share their work arrays. A `State` holds them, and may be read by any thread while
+    the run goes on, so they serve one thread at a time.
+    """
 
     @staticmethod
     def serves(shape: Sequence[int]) -> bool:
-        from pnpd_torch.kernels.planar import Planar
-
-        return shape[-1] % 2 == 0 or Planar.serves(shape)
+        return shape[-1] % 2 == 0 or _is_planar(tuple(shape))
 
     def __init__(self, psf: Tensor, shape: Sequence[int]) -> None:
-        from pnpd_torch.kernels.packed import Packed
-        from pnpd_torch.kernels.planar import Planar
-
-        self.shape, self._psf = tuple(shape[2:]), psf.clone()
-        self._kernel = _Exclusive(
-            Planar(psf, shape) if Planar.serves(shape) else Packed(self.transfer, shape)
-        )
-        self._whole_shape, self._is_planar = tuple(shape), Planar.serves(shape)
-        self._sensed: tuple[Any, ...] = (None,)
+        self.shape, self.psf, self._whole_shape = tuple(shape[2:]), psf.clone(), tuple(shape)
+        self._lock, self._is_planar = threading.Lock(), _is_planar(self._whole_shape)
+        self._built: Any = None
+        self._zero: Any = None
+        self._sensed: dict[Sensor, Target] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         """The kernel's arrays are laid out for this processor."""
-        return type(self), (self._psf, self._whole_shape)
+        return type(self), (self.psf, self._whole_shape)
+
+    @property
+    def _kernel(self) -> Any:
+        if self._built is None:
+            from pnpd_torch.kernels import packed, planar
+
+            shape = self._whole_shape
+            self._built = (
+                planar.Planar(self.psf, shape)
+                if self._is_planar
+                else packed.Packed(self.transfer, shape)
+            )
+        return self._built
 
     @cached_property
     def transfer(self) -> Tensor:  # type: ignore[override]
-        return transfer_function(self._psf, self.shape)
+        return transfer_function(self.psf, self.shape)
 
     @cached_property
     def power(self) -> Tensor:  # type: ignore[override]
         return squared_modulus(self.transfer)
 
     def target(self, observed: Tensor) -> Any:
-        return self._kernel("spectrum", observed)
+        return Target(observed)
+
+    def _spectrum(self, target: Target) -> Any:
+        if target.spectrum is None:
+            target.spectrum = self._kernel.spectrum(target.observed)
+        return target.spectrum
 
     def blur(self, image: Tensor) -> Tensor:
-        return self._kernel("blur", image)
+        with self._lock:
+            return self._kernel.blur(image)
 
     def precondition(self, image: Tensor, preconditioner: Preconditioner) -> Tensor:
-        return self._kernel("precondition", image, *preconditioner[:2])
+        with self._lock:
+            return self._kernel.precondition(image, *preconditioner[:2])
 
     def correct(
         self, image: Tensor, residual: Tensor, alpha: Scalar, preconditioner: Preconditioner
@@ -75,20 +92,60 @@ class FusedFilters(Filters):
         return self.correction(residual, alpha, preconditioner).add_(image)
 
     def correction(self, residual: Tensor, alpha: Scalar, preconditioner: Preconditioner) -> Tensor:
-        return self._kernel("correction", residual, alpha, *preconditioner[:2])
+        with self._lock:
+            return self._kernel.correction(residual, alpha, *preconditioner[:2])
 
     def descend(
         self, image: Tensor, target: Any, alpha: Scalar, preconditioner: Preconditioner
     ) -> Tensor:
-        return self._kernel("descend", image, target, alpha, *preconditioner[:2])
+        with self._lock:
+            if image is target.observed and self._is_planar:
+                half, target.spectrum = self._kernel.descend_from(image, alpha, *preconditioner[:2])
+                return half
+            return self._kernel.descend(image, self._spectrum(target), alpha, *preconditioner[:2])
+
+    def descend_to_zero(
+        self, image: Tensor, alpha: Scalar, preconditioner: Preconditioner
+    ) -> Tensor:
+        """`descend` with b = 0."""
+        with self._lock:
+            self._zero = self._kernel.zero_spectrum() if self._zero is None else self._zero
+            return self._kernel.descend(image, self._zero, alpha, *preconditioner[:2])
 
     def descend_sensed(
         self, image: Tensor, sensor: Sensor, alpha: Scalar, preconditioner: Preconditioner
     ) -> Tensor:
         if not self._is_planar:
             return super().descend_sensed(image, sensor, alpha, preconditioner)
-        if self._sensed[0] is not sensor:
-            known = sensor.known[(None,) * (image.ndim - sensor.known.ndim)]
-            codes = self._kernel("codes", ~known, sensor.free_signs())
-            self._sensed = sensor, self.target(sensor.observed), codes
-        return self._kernel("descend_sensed", image, *self._sensed[1:], alpha, *preconditioner[:2])
+        with self._lock:
+            target = self._sensed.setdefault(sensor, Target(sensor.observed))
+            numbers = alpha, *preconditioner[:2]
+            if (margins := self._margins(sensor, target, preconditioner)) is not None:
+                return margins.descend(image, *numbers)
+            if target.codes is None:
+                known = sensor.known[(None,) * (image.ndim - sensor.known.ndim)]
+                target.codes = self._kernel.codes(known, sensor.free_signs())
+            return self._kernel.descend_sensed(
+                image, self._spectrum(target), target.codes, *numbers
+            )
+
+    def _margins(self, sensor: Sensor, target: Target, preconditioner: Preconditioner) -> Any:
+        """The kernel for a sensor that lacks just the margin, where that is faster and as exact."""
+        if sensor.window is None or len(self.shape) != 2:
+            return None
+        from pnpd_torch.kernels import margins
+
+        within = preconditioner.linear <= margins.MOST_GAIN * preconditioner.constant
+        if not (within.all() if isinstance(within, Tensor) else within):
+            return None
+        if target.margins is None:
+            strips = margins.strips_for(self.shape, sensor.window, self.psf.shape[2:])
+            target.margins = strips and margins.Margins(self.psf, sensor.observed, strips)
+        return target.margins
+
+
+@lru_cache(maxsize=64)
+def _is_planar(shape: tuple[int, ...]) -> bool:
+    from pnpd_torch.kernels.planar import Planar
+
+    return Planar.serves(shape)

@@ -1,6 +1,7 @@
 """`FusedFilters` for autograd, with a PSF that needs no gradient. Each filter is one node."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -12,15 +13,19 @@ from pnpd_torch.operators.filters import Filters
 from pnpd_torch.operators.preconditioner import Preconditioner
 
 
-class _Twins(NamedTuple):
-    plain: Filters
-    fused: FusedFilters
+class _Twins:
+    def __init__(self, psf: Tensor, shape: Sequence[int]) -> None:
+        self.fused, self._shape = FusedFilters(psf, shape), tuple(shape)
+
+    @cached_property
+    def plain(self) -> Filters:
+        """Most calls do without it, and without a second spectrum of the PSF."""
+        return Filters(self.fused.psf, self._shape)
 
 
 class _Target(NamedTuple):
     observed: Tensor
-    spectrum: Any
-    zero: Any
+    fused: Any
 
 
 def _numbers(like: Tensor, alpha: Scalar, preconditioner: Preconditioner) -> list[Tensor]:
@@ -79,14 +84,14 @@ class _Correction(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> Any:
-        (plain, fused), (move, *inputs) = ctx.twins, ctx.saved_tensors
+        twins, (move, *inputs) = ctx.twins, ctx.saved_tensors
 
         def correction(residual: Tensor, alpha: Tensor, c0: Tensor, c1: Tensor) -> Tensor:
-            return plain.correction(residual, alpha, Preconditioner(c0, c1))
+            return twins.plain.correction(residual, alpha, Preconditioner(c0, c1))
 
         if not kernels_can(grad):
             return None, *_plainly(correction, inputs, grad)
-        _, alpha, c0, c1 = inputs
+        fused, (_, alpha, c0, c1) = twins.fused, inputs
         solved = fused.precondition(grad, Preconditioner(c0, c1))
         blurred = fused.blur(solved)
         grads = (
@@ -103,25 +108,27 @@ class _Descent(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, twins: _Twins, target: _Target, *inputs: Tensor) -> Tensor:
         image, _, alpha, c0, c1 = inputs
-        half = twins.fused.descend(image, target.spectrum, alpha, Preconditioner(c0, c1))
-        ctx.twins, ctx.zero = twins, target.zero
+        half = twins.fused.descend(image, target.fused, alpha, Preconditioner(c0, c1))
+        ctx.twins = twins
         ctx.save_for_backward(half, *inputs)
         return half
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> Any:
-        (plain, fused), (half, *inputs) = ctx.twins, ctx.saved_tensors
+        twins, (half, *inputs) = ctx.twins, ctx.saved_tensors
 
         def descend(
             image: Tensor, observed: Tensor, alpha: Tensor, c0: Tensor, c1: Tensor
         ) -> Tensor:
-            return plain.descend(image, plain.target(observed), alpha, Preconditioner(c0, c1))
+            return twins.plain.descend(
+                image, twins.plain.target(observed), alpha, Preconditioner(c0, c1)
+            )
 
         if not kernels_can(grad):
             return None, None, *_plainly(descend, inputs, grad)
-        image, _, alpha, c0, c1 = inputs
+        fused, (image, _, alpha, c0, c1) = twins.fused, inputs
         preconditioner, move, grad_observed = Preconditioner(c0, c1), half - image, None
-        grad_image = fused.descend(grad, ctx.zero, alpha, preconditioner)
+        grad_image = fused.descend_to_zero(grad, alpha, preconditioner)
         if ctx.needs_input_grad[3]:
             solved = fused.precondition(grad, preconditioner)
             grad_observed = fused.blur(solved).mul_(spread(alpha, grad))
@@ -134,13 +141,18 @@ class _Descent(torch.autograd.Function):
 
 class RecordedFilters(Filters):
     def __init__(self, psf: Tensor, shape: Sequence[int]) -> None:
-        self._twins = _Twins(Filters(psf, shape), FusedFilters(psf, shape))
-        plain = self._twins.plain
-        self.shape, self.transfer, self.power = plain.shape, plain.transfer, plain.power
+        self.shape, self._twins = tuple(shape[2:]), _Twins(psf, shape)
+
+    @property
+    def transfer(self) -> Tensor:  # type: ignore[override]
+        return self._twins.plain.transfer
+
+    @property
+    def power(self) -> Tensor:  # type: ignore[override]
+        return self._twins.plain.power
 
     def target(self, observed: Tensor) -> Any:
-        spectrum = self._twins.fused.target(observed.detach())
-        return _Target(observed, spectrum, spectrum * 0)
+        return _Target(observed, self._twins.fused.target(observed.detach()))
 
     def blur(self, image: Tensor) -> Tensor:
         return _Blur.apply(self._twins, image)

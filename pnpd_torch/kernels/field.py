@@ -17,8 +17,9 @@ from pnpd_torch.batches import Scalar
 from pnpd_torch.kernels import fourier, transposition
 from pnpd_torch.kernels.compilation import Kernel, routine
 from pnpd_torch.kernels.lanes import Complex, Index, Memory, native
+from pnpd_torch.kernels.layout import plans_for
 from pnpd_torch.kernels.memory import array, array_dtype, lines, scratch, table
-from pnpd_torch.kernels.planar import Planar, cornered, plans_for
+from pnpd_torch.kernels.planar import Planar, cornered
 from pnpd_torch.kernels.threads import count_workers
 
 Axis = tuple[NDArray, NDArray, NDArray]

@@ -59,6 +59,9 @@ class Index:
         """A context whose code runs only if the index is this number."""
         return self.builder.if_then(self.builder.icmp_signed("==", self.value, self._other(number)))
 
+    def __mod__(self, other: "Index | int") -> "Index":
+        return Index(self.builder, self.builder.urem(self.value, self._other(other)))
+
     def __and__(self, bits: int) -> "Index":
         return Index(self.builder, self.builder.and_(self.value, self._other(bits)))
 
@@ -67,9 +70,22 @@ class Index:
         return (self & flag).being(flag)
 
     def at_most(self, other: "Index | int") -> "Index":
-        limit = self._other(other)
-        below = self.builder.icmp_signed("<", self.value, limit)
-        return Index(self.builder, self.builder.select(below, self.value, limit))
+        return self.if_below(other, self, other)
+
+    def if_below(self, bound: "Index | int", then: Any, otherwise: Any) -> Any:
+        """One of two indices, or of two arrays."""
+        below = self.builder.icmp_signed("<", self.value, self._other(bound))
+        if isinstance(then, Memory):
+            return replace(
+                then, pointer=self.builder.select(below, then.pointer, otherwise.pointer)
+            )
+        return Index(self.builder, self.builder.select(below, *map(self._other, (then, otherwise))))
+
+    def real(self, like: "Lanes") -> "Lanes":
+        """In each lane of a vector like this one."""
+        number = self.builder.sitofp(self.value, like.value.type.element)
+        first = self.builder.insert_element(like.value, number, _WORD(0))
+        return Lanes(self.builder, first).spread(len(like))
 
     def turns(self) -> Iterator["Index"]:
         """A real loop of this many turns. The body of a `for` over it is traced once."""

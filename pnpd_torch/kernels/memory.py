@@ -13,6 +13,18 @@ from pnpd_torch.kernels.lanes import LINE_BYTES
 
 _LINE = LINE_BYTES // 4  # float32 values
 
+# Just below the size up to which glibc adapts; see `keep_freed_memory`.
+_KEPT_BYTES = 30 << 20
+
+
+def keep_freed_memory() -> None:
+    """Let the next call reuse the pages of this one. Fresh ones would double a short call's time.
+
+    glibc hands freed memory back to the system once there is twice as much as the largest block
+    that it has freed so far; see M_MMAP_THRESHOLD in mallopt(3). This block is never touched.
+    """
+    np.empty(_KEPT_BYTES, np.uint8)
+
 
 def array(tensor: Tensor) -> NDArray:
     """The tensor's memory, or a copy of it where it is not contiguous."""

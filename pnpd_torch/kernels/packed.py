@@ -129,6 +129,9 @@ class Packed:
     def spectrum(self, image: Tensor) -> NDArray:
         return self._rows(torch.fft.rfftn(image, dim=self._axes))
 
+    def zero_spectrum(self) -> NDArray:
+        return np.zeros((*self._packed_rows.shape[:3], self._transfer.shape[3]), self._dtype)
+
     def descend(self, image: Tensor, observed: NDArray, *alpha_c0_c1: Scalar) -> Tensor:
         return self._run(_DESCEND, image, observed, *alpha_c0_c1)
 

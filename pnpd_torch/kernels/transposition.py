@@ -5,31 +5,37 @@ After their FFT, the two half spectra in a lane are told apart by symmetry. They
 of L frequencies, one in each lane, which are ready for the FFT along the other axis.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from pnpd_torch.kernels.lanes import Complex, Index, Lanes, Memory, shared, transposed
 
 
 def _squares(
-    group: Memory, top: Index, height: Index, width: Index
+    group: Memory, width: Index, top: Index, height: Index, start: Callable[[Index], Index]
 ) -> Iterator[tuple[Memory, list[Index]]]:
-    """Each square of a group: its first vector, and where its rows start in the picture.
+    """Each square of a group: its first vector, and where its rows begin, given each row's `start`.
 
     The last square overlaps the one before, and the last row stands in for any beyond it.
     """
     lanes = group.lanes
     for side in top.constant(2).turns():
         later = top.constant(1) - side
-        rows = [(top + later * lanes + k).at_most(height - 1) * width for k in range(lanes)]
+        rows = [start((top + later * lanes + k).at_most(height - 1)) for k in range(lanes)]
         for square in ((width + (lanes - 1)) // lanes).turns():
             left = (square * lanes).at_most(width - lanes)
             yield group + (left * 2 + later) * lanes, [row + left for row in rows]
 
 
 @shared
-def take_rows(group: Memory, image: Memory, top: Index, height: Index, width: Index) -> None:
-    for vectors, rows in _squares(group, top, height, width):
-        for k, column in enumerate(transposed([image.load(row) for row in rows])):
+def take_rows(
+    group: Memory, image: Memory, width: Index, top: Index, height: Index, *rows: Index
+) -> None:
+    """`rows` are the image's own width, and the split and the two shifts of `layout.Sizes`."""
+    pitch, *shifts = rows
+    for vectors, starts in _squares(
+        group, width, top, height, lambda y: (y + y.if_below(*shifts)) * pitch
+    ):
+        for k, column in enumerate(transposed([image.load(start) for start in starts])):
             vectors.store(2 * k * group.lanes, column)
 
 
@@ -41,7 +47,7 @@ def _rows_of(vectors: Memory, rows: list[Index]) -> Iterator[tuple[Index, Lanes]
 
 @shared
 def put_rows(group: Memory, out: Memory, top: Index, height: Index, width: Index) -> None:
-    for square in _squares(group, top, height, width):
+    for square in _squares(group, width, top, height, width.__mul__):
         for row, values in _rows_of(*square):
             out.store(row, values)
 
@@ -51,7 +57,7 @@ def add_rows(
     group: Memory, out: Memory, image: Memory, top: Index, height: Index, width: Index
 ) -> None:
     """`put_rows` of the sum with another image."""
-    for square in _squares(group, top, height, width):
+    for square in _squares(group, width, top, height, width.__mul__):
         for row, values in _rows_of(*square):
             out.store(row, values + image.load(row))
 

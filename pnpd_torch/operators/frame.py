@@ -60,6 +60,8 @@ def centred_window(shape: Sequence[int], frame: Sequence[int]) -> tuple[slice, .
 
 def cropped(image: Tensor, window: Sequence[slice]) -> Tensor:
     """The `window` of each image of a batch."""
+    if all(part.start is None for part in window):
+        return image
     if not any(is_free(part.start) for part in window):
         return image[:, :, *window]
     for axis, part in enumerate(window, start=2):  # as in `extend`

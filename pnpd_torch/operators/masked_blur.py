@@ -40,10 +40,11 @@ class MaskedBlur(Blur):
         sides = zip(reversed(self.window), reversed(whole), strict=True)
         padding = [width for part, size in sides for width in (part.start, size - part.stop)]
         self.known = torch.nn.functional.pad(known, padding)
+        self._is_complete = missing is None
         self.sensor = self._sensor()
 
     def _sensor(self) -> Sensor:
-        return Sensor(self.start, self.known)
+        return Sensor(self.start, self.known, self.window if self._is_complete else None)
 
     def enlarge(self, image: Tensor) -> Tensor:
         return frame.extend(image, self.start.shape[2:])

@@ -8,10 +8,12 @@ from pnpd_torch.batches import Scalar, spread
 
 
 class Sensor:
-    """The data b, of which only the `known` values count."""
+    """The data b, of which only the `known` values count. A `window` says that just it is known."""
 
-    def __init__(self, observed: Tensor, known: Tensor) -> None:
-        self.observed, self.known = observed, known
+    def __init__(
+        self, observed: Tensor, known: Tensor, window: tuple[slice, ...] | None = None
+    ) -> None:
+        self.observed, self.known, self.window = observed, known, window
         self.weight = known.to(observed.dtype)  # a product is much faster than a choice
 
     def misfit(self, predicted: Tensor) -> Tensor:

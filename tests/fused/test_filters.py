@@ -8,7 +8,9 @@ import torch
 from pnpd_torch import PNPD
 from pnpd_torch.fused.filters import FusedFilters
 from pnpd_torch.fused.recorded_filters import RecordedFilters
+from pnpd_torch.kernels.margins import Margins
 from pnpd_torch.operators.filters import Filters
+from pnpd_torch.operators.masked_blur import MaskedBlur
 from pnpd_torch.operators.preconditioner import Preconditioner
 from pnpd_torch.operators.sensor import ClippingSensor, Sensor
 from tests.solvers.problems import assert_same, problem, uniform
@@ -34,6 +36,7 @@ def all_filters(filters, image, other, alpha, c0, c1):
         filters.metric(image, preconditioner),
         filters.correct(image, other, alpha, preconditioner),
         filters.descend(image, filters.target(other), alpha, preconditioner),
+        filters.descend(other, filters.target(other), alpha, preconditioner),
         *(filters.descend_sensed(image, each, alpha, preconditioner) for each in sensors(other)),
     ]
 
@@ -87,3 +90,33 @@ def test_gradients_may_come_in_a_batch_or_with_a_graph(boundary):
         loss = solver(picture).square().sum()
         found.append([jacobian, *torch.autograd.grad(loss, picture, create_graph=True)])
     assert_same(*found)
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+@pytest.mark.parametrize(("dtype", "atol"), [(torch.float64, 1e-11), (torch.float32, 1e-4)])
+@pytest.mark.parametrize(
+    ("shape", "psf_shape"),
+    [
+        ((1, 1, 200, 251), (1, 1, 9, 16)),
+        ((2, 2, 130, 140), (2, 1, 2, 3)),
+        ((1, 3, 180, 150), (1, 3, 1, 8)),
+    ],
+)
+def test_an_open_step_by_strips_agrees(
+    shape, psf_shape, dtype, atol, threads, set_threads, monkeypatch
+):
+    set_threads(threads)
+    observed, psf = uniform(*shape).to(dtype), uniform(*psf_shape, seed=1).to(dtype)
+    psf, descend, steps = psf / psf[0, 0].sum(), Margins.descend, []
+    monkeypatch.setattr(Margins, "descend", lambda *given: steps.append(1) or descend(*given))
+    terms = [MaskedBlur(observed, psf, None, True, kind) for kind in (FusedFilters, Filters)]
+    image, alpha = (
+        uniform(*terms[0].start.shape, seed=2).to(dtype),
+        0.5 + uniform(shape[0]).to(dtype),
+    )
+    for c0, c1, by_strips in [(1.0, 0.0, 1), (0.1, 0.9, 1), (0.01, 1.0, 1), (0.009, 1.0, 0)]:
+        steps.clear()
+        assert_same(
+            *(term.descend(image, alpha, Preconditioner(c0, c1)) for term in terms), atol=atol
+        )
+        assert len(steps) == by_strips
