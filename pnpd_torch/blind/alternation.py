@@ -58,6 +58,8 @@ class Round(NamedTuple):
     errors: Tensor
     """(B, 3) logarithms of squared errors, as the judge expects them with the PSF that came in:
     of the artefacts, of the restored picture, and of the blurred one."""
+    quadratic: Quadratic
+    """The least squares that gave the next PSF."""
 
 
 @torch.no_grad()
@@ -145,4 +147,4 @@ def one_round(network: Network, view: View, psf: Tensor, start: Tensor | None) -
     signs = [step / power, left, quadratic.evidence * power / 1e3, 10 * psf.amax((2, 3), True)]
     sign = (torch.cat(signs, dim=1).detach().flatten(1) + 1e-5).log() / 2
     errors = network.judge(torch.cat([pooled, cue, sign], dim=1))
-    return Round(following, restored, sharp, errors)
+    return Round(following, restored, sharp, errors, quadratic)

@@ -61,7 +61,7 @@ class Finding(NamedTuple):
 def refined(view: View, psf: Tensor, rounds: int) -> Finding:
     network, start = trained(psf.device), None
     for _ in range(rounds):
-        psf, start, _, errors = one_round(network, view, psf, start)
+        psf, start, _, errors, _ = one_round(network, view, psf, start)
         view.tick()
     artefacts, restored, blurred = errors[0].tolist()
     return Finding(supports.without_specks(psf), artefacts, blurred - restored)

@@ -10,6 +10,7 @@ from pnpd_torch.blind.candidates import Candidate, nearest_form, ringed_disk, sh
 from pnpd_torch.blind.crispness import crispness
 from pnpd_torch.blind.scores import Scorer
 from pnpd_torch.blind.search import Scene
+from pnpd_torch.operators.field import PSFField
 from pnpd_torch.validation import check_choice
 
 KINDS = ("shake", "motion", "defocus", "softness")
@@ -30,10 +31,12 @@ class Estimate(NamedTuple):
     """The factor on the restoration's strength."""
     candidates: tuple[Candidate, ...] = ()
     """All that were scored at full size, the best first."""
+    field: PSFField | None = None
+    """The blur, if it varies over the picture. `psf` is then still the best single one."""
 
     @property
     def is_sharp(self) -> bool:
-        return self.psf.numel() == 1
+        return self.psf.numel() == 1 and self.field is None
 
 
 def _sharp(scene: Scene, candidates: list[Candidate] | None = None) -> Estimate:
