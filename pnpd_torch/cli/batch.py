@@ -20,13 +20,14 @@ from pnpd_torch.files.records import spelled_options
 from pnpd_torch.files.slices import slices_in
 from pnpd_torch.pictures.explaining import explain, in_flags, is_expected
 from pnpd_torch.pictures.forms import FROM_OPTICS, PsfShape, is_from_optics
+from pnpd_torch.pictures.selections import read_region
 
 _SECONDS_TO_CONNECT = 10
 _PSF_OPTIONS = ("axes", "variable", "background", "centre", "flip")
 _DEBLUR_OPTIONS = (
     *("prior", "strength", "noise", "lam", "nu", "iterations", "method"),
     *("boundary", "spacing", "linear", "clipping", "memory", "device"),
-    *("gain", "offset", "read_noise"),
+    *("gain", "offset", "read_noise", "kind"),
 )
 
 
@@ -47,6 +48,9 @@ def _deblur_options(arguments: argparse.Namespace) -> dict[str, Any]:
     options = {name: getattr(arguments, name) for name in _DEBLUR_OPTIONS}
     options["series"] = arguments.series != "off"
     options["defects"] = arguments.defects != "off"
+    options["guard"] = arguments.guard != "off"
+    for name in ("only", "estimate_from"):
+        options[name] = read_region(getattr(arguments, name), arguments.max_size)
     if is_from_optics(arguments.views[0] if arguments.views else arguments.psf):
         options["instrument"] = FROM_OPTICS
         del options["spacing"]  # it goes with the PSF, which any prior may have
@@ -102,11 +106,11 @@ def _settle_paths(arguments: argparse.Namespace) -> tuple[dict[Path, Path], Path
             if len(pairs) > 1 and name != "report":
                 raise ValueError(f"--{name} is for one picture; give one input, or leave it out")
             outputs.append((f"--{name}", path))
-    mask = arguments.missing if isinstance(arguments.missing, Path) else None
+    masks = [arguments.missing, arguments.only, arguments.estimate_from]
     sources = arguments.inputs if views else list(pairs)
     inputs = [file for each in sources for file in slices_in(each)] if arguments.stack else sources
-    inputs = [*inputs, *(each for each in views if isinstance(each, Path))]
-    check_apart(outputs, filter(None, [*inputs, psf, mask, arguments.model]))
+    inputs = [*inputs, *(each for each in views + masks if isinstance(each, Path))]
+    check_apart(outputs, filter(None, [*inputs, psf, arguments.model]))
     if arguments.skip_existing and all(map(is_done, pairs.values())):
         for path in (arguments.compare, arguments.misfit):
             if path is not None and not is_done(path):
@@ -145,6 +149,12 @@ def _attempt(entry: Entry, settings: Settings, is_alone: bool) -> None:
 def run_batch(arguments: argparse.Namespace) -> int:
     """Restore all the pictures that can be. The status is 1 if any could not."""
     arguments.max_size = arguments.max_size or MAX_BYTES
+    for name in ("kind", "estimate_from"):
+        if getattr(arguments, name) is not None and (arguments.psf or arguments.views):
+            raise ValueError(
+                f"--{name.replace('_', '-')} is for estimating the blur, and a PSF is given; "
+                "leave out one"
+            )
     pairs, folder = _settle_paths(arguments)
     missing = arguments.missing
     missing = (

@@ -5,7 +5,7 @@ keeps their bit depth, intensity scale, channels, axes and metadata."""
 import argparse
 from pathlib import Path
 
-from pnpd_torch.cli import shapes, values
+from pnpd_torch.cli import shapes, steering, values
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -41,18 +41,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="restore these channels, by name or by number from 0; the others pass unchanged",
     )
     add("--stack", action="store_true", help="take each folder's numbered pictures as one stack")
-    add("--skip-existing", action="store_true", help="leave out the inputs whose output is there")
+    add("--skip-existing", action="store_true", help="skip inputs whose output already exists")
     add("--force", action="store_true", help="replace existing outputs (never an input)")
     add("--compare", type=Path, metavar="FILE", help="also draw before, after and the misfit")
     add(
         "--misfit",
         type=Path,
         metavar="FILE",
-        help="also write the data less the blurred result, in units of the noise (TIFF, FITS, NPY)",
+        help="also write the residual (the input minus the result blurred again), in units of the "
+        "noise (TIFF, FITS, NPY)",
     )
     add("--report", type=Path, metavar="FILE", help="also write the choices and warnings as JSON")
     add("-q", "--quiet", action="store_true", help="print only warnings and errors")
     _add_result_options(parser.add_argument_group("the result"))
+    _add_steering_options(parser.add_argument_group("steering the estimate, and regions"))
     _add_detector_options(parser.add_argument_group("counted photons (default: estimated)"))
     _add_psf_options(parser.add_argument_group("a PSF from a file"))
     _add_solver_options(parser.add_argument_group("the paper's solvers, in place of a prior"))
@@ -66,7 +68,8 @@ def _add_result_options(group: argparse._ArgumentGroup) -> None:
         choices=("auto", "deep", "learned", "tv", "photons", "hessian"),
         help="deep is a network and the best on photographs; tv is the fastest and invents no "
         "detail; for counted photons, photons is a network and hessian has none (default: auto, "
-        "which takes photons where the noise follows the light, else deep, or tv for a volume)",
+        "which takes photons where the noise grows with the signal, else deep, or tv for a "
+        "volume)",
     )
     add("--strength", type=values.positive, help="above 1 smoother, below 1 sharper (default: 1)")
     add(
@@ -100,7 +103,7 @@ def _add_result_options(group: argparse._ArgumentGroup) -> None:
     add(
         "--series",
         choices=("auto", "off"),
-        help="whether frames in time and planes in depth share one method and one noise law "
+        help="whether frames in time and planes in depth share one method and one noise model "
         "(default: auto, they do)",
     )
     add(
@@ -110,11 +113,38 @@ def _add_result_options(group: argparse._ArgumentGroup) -> None:
     )
 
 
+def _add_steering_options(group: argparse._ArgumentGroup) -> None:
+    steering.add_search_options(group)
+    group.add_argument(
+        "--only",
+        type=values.region,
+        metavar="REGION",
+        help="restore just this region and fade it into the rest; by default the blur is then "
+        "estimated in it",
+    )
+    group.add_argument(
+        "--guard",
+        choices=("auto", "off"),
+        help="whether the input is kept where the result does not explain it (default: auto, it "
+        "is with an estimated PSF and with --only)",
+    )
+
+
 def _add_detector_options(group: argparse._ArgumentGroup) -> None:
     add = group.add_argument
-    add("--gain", type=values.positive, help="the picture's units for one photon")
-    add("--offset", type=float, metavar="LEVEL", help="the value of no light")
-    add("--read-noise", type=values.not_negative, metavar="PHOTONS", help="the sensor's own noise")
+    add("--gain", type=values.positive, help="how many of the picture's units one photon gives")
+    add(
+        "--offset",
+        type=float,
+        metavar="LEVEL",
+        help="the pixel value that no light gives (bias or dark level)",
+    )
+    add(
+        "--read-noise",
+        type=values.not_negative,
+        metavar="PHOTONS",
+        help="the standard deviation of the sensor's read noise",
+    )
 
 
 def _add_psf_options(group: argparse._ArgumentGroup) -> None:
@@ -146,7 +176,11 @@ def _add_solver_options(group: argparse._ArgumentGroup) -> None:
         type=values.not_negative,
         help="the weight of TV, for intensities from 0 to 1 (default: from the noise)",
     )
-    add("--nu", type=values.positive, help="the shift of the preconditioner")
+    add(
+        "--nu",
+        type=values.positive,
+        help="the preconditioner's shift; smaller converges faster and is less stable",
+    )
 
 
 def _add_size_options(group: argparse._ArgumentGroup) -> None:
@@ -160,7 +194,12 @@ def _add_size_options(group: argparse._ArgumentGroup) -> None:
         "(default: from the file)",
     )
     add("--device", metavar="cpu|cuda|mps|auto", help="where the tiles are restored (default: cpu)")
-    add("--memory", type=values.size, metavar="SIZE", help="work in tiles past this, such as 2GiB")
+    add(
+        "--memory",
+        type=values.size,
+        metavar="SIZE",
+        help="work in tiles if more memory than this would be needed, such as 2GiB",
+    )
     add(
         "--max-size",
         type=values.size,

@@ -1,8 +1,9 @@
 """Pictures side by side, each under a title, drawn pixel for pixel where they fit."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +17,7 @@ from pnpd_torch.pictures.estimating import middle_plane
 
 _NARROWEST, _LONGEST = 256, 1600  # sides of a panel
 _FULL_MISFIT = 3  # in units of the noise, at which its colour is full
+_COLUMNS, _TEXT, _INSET = 3, 16, 56  # of a sheet; the last two are in pixels
 
 
 def check_figure(path: Path, *, force: bool) -> None:
@@ -70,6 +72,13 @@ def _misfit_panel(misfit: NDArray) -> Image.Image:
     return _panel(np.dstack([1 - blue, 1 - 0.8 * (red + blue), 1 - red]), 0, 1)
 
 
+def _write(sheet: Image.Image, text: str, middle: tuple[int, int], size: int, width: int) -> None:
+    """In letters of this size, or as much smaller as the width demands."""
+    length = ImageFont.load_default(size).getlength(text)
+    font = ImageFont.load_default(max(min(size, size * width / length), 1))
+    ImageDraw.Draw(sheet).text(middle, text, "#222", font, anchor="mm")
+
+
 def write_figure(
     pictures: Mapping[str, Picture],
     path: Path,
@@ -95,12 +104,36 @@ def write_figure(
         titles.append(f"PSF: {psf[0]}")
         panels.append(_psf_panel(psf[1], min(width, height)))
     text = max(width // 24, 15)
-    gap, band, font = text // 2, 2 * text, ImageFont.load_default(text)
+    gap, band = text // 2, 2 * text
     sheet = Image.new("RGB", (len(panels) * (width + gap) + gap, band + height + gap), "white")
     for index, (title, panel) in enumerate(zip(titles, panels, strict=True)):
         middle = gap + index * (width + gap) + width // 2
         sheet.paste(panel, (middle - panel.width // 2, band))
-        fitted = ImageFont.load_default(min(text, text * width / font.getlength(title)))
-        ImageDraw.Draw(sheet).text((middle, band // 2), title, "#222", fitted, anchor="mm")
+        _write(sheet, title, (middle, band // 2), text, width)
     record = list(pictures.values())[-1].record
+    write_image(Picture(np.asarray(sheet), "YXC", "rgb", record=record), path, force=force)
+
+
+class Cell(NamedTuple):
+    title: str
+    caption: str
+    picture: Picture
+    psf: NDArray
+
+
+def write_sheet(cells: Sequence[Cell], path: Path, record: str, *, force: bool) -> None:
+    """Rows of pictures of one shape, on the scale of the first, each under its PSF and words."""
+    planes = [_middle_plane(cell.picture) for cell in cells]
+    scale = _display_range(planes[0])
+    panels = [_panel(plane, *scale) for plane in planes]
+    gap, columns = _TEXT // 2, 2 if len(cells) == 4 else min(len(cells), _COLUMNS)
+    width, height = max(panels[0].width, 400) + gap, panels[0].height + _INSET + 3 * gap
+    size = columns * width + gap, math.ceil(len(cells) / columns) * height
+    sheet, room = Image.new("RGB", size, "white"), width - _INSET - 2 * gap
+    for index, (cell, panel) in enumerate(zip(cells, panels, strict=True)):
+        left, top = gap + index % columns * width, gap + index // columns * height
+        sheet.paste(_psf_panel(cell.psf, _INSET), (left, top))
+        sheet.paste(panel, (left, top + _INSET + gap // 2))
+        for text, down in ((cell.title, _INSET // 4), (cell.caption, 3 * _INSET // 4)):
+            _write(sheet, text, (left + _INSET + gap + room // 2, top + down), _TEXT, room)
     write_image(Picture(np.asarray(sheet), "YXC", "rgb", record=record), path, force=force)

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -21,9 +22,14 @@ from pnpd_torch.files.psfs.writing import check_psf_output, write_psf
 from pnpd_torch.files.records import record_of
 from pnpd_torch.files.sampling import Sampling
 from pnpd_torch.pictures.estimating import psfs_of_channels
+from pnpd_torch.pictures.explaining import in_flags
 from pnpd_torch.pictures.generating import generate_psf, given_sampling
 from pnpd_torch.pictures.points import measured_psf
+from pnpd_torch.pictures.selections import read_region
 from pnpd_torch.psfs.widths import widths_of
+
+if TYPE_CHECKING:
+    from pnpd_torch.blind.verdict import Estimate
 
 
 def _picture_to_read(arguments: argparse.Namespace) -> Path | None:
@@ -41,12 +47,45 @@ def _picture_to_read(arguments: argparse.Namespace) -> Path | None:
     return source
 
 
+def _check_steering(arguments: argparse.Namespace) -> None:
+    is_estimated = isinstance(arguments.source, Path) and not arguments.points
+    for name in ("kind", "estimate_from", "candidates"):
+        if getattr(arguments, name) is not None and not is_estimated:
+            raise ValueError(
+                f"--{name.replace('_', '-')} is for a PSF that is estimated from a blurred "
+                "photograph; leave it out with a form and with --points"
+            )
+
+
+def _check_outputs(arguments: argparse.Namespace, picture: Path | None) -> None:
+    psfs, figures = [("the PSF", arguments.output)], [("the figure", arguments.figure)]
+    if arguments.candidates is not None:
+        from pnpd_torch.cli.candidates import psf_files
+
+        psfs += [("a candidate", each) for each in psf_files(arguments.candidates)]
+    figures = [each for each in (*figures, ("the sheet", arguments.candidates)) if each[1]]
+    inputs = [each for each in (picture, arguments.estimate_from) if isinstance(each, Path)]
+    check_apart([*psfs, *figures], inputs)
+    for _, path in figures:
+        check_figure(path, force=arguments.force)
+    for _, path in psfs:
+        check_psf_output(path, force=arguments.force)
+
+
 def _of_picture(
-    picture: Picture, arguments: argparse.Namespace, report: Callable[[str], None]
-) -> Psf:
+    picture: Picture, region: object, arguments: argparse.Namespace, report: Callable[[str], None]
+) -> tuple[Psf, list["Estimate"]]:
     if arguments.points:
-        return measured_psf(picture, arguments.size, report, arguments.field)
-    return as_field(picture) or psfs_of_channels(picture, arguments.size, report)
+        return measured_psf(picture, arguments.size, report, arguments.field), []
+    if field := as_field(picture):
+        return field, []
+    if arguments.candidates is not None and picture.colour is None and picture.length("C") > 1:
+        raise ValueError(
+            "--candidates is for a grey or colour picture, and each channel of this one has its "
+            "own estimate; leave it out"
+        )
+    steering = {"kind": arguments.kind, "estimate_from": region}
+    return psfs_of_channels(picture, arguments.size, report, **steering)
 
 
 def _widths(psf: Psf) -> list[str]:
@@ -66,11 +105,8 @@ def _widths(psf: Psf) -> list[str]:
 
 def write_psf_of(arguments: argparse.Namespace) -> None:
     source, output, path = arguments.source, arguments.output, _picture_to_read(arguments)
-    figures = [] if arguments.figure is None else [("the figure", arguments.figure)]
-    check_apart([("the PSF", output), *figures], [] if path is None else [path])
-    if figures:
-        check_figure(arguments.figure, force=arguments.force)
-    check_psf_output(output, force=arguments.force)
+    _check_steering(arguments)
+    _check_outputs(arguments, path)
     max_bytes, spacing = arguments.max_size or MAX_BYTES, arguments.spacing
     picture = (
         None
@@ -80,13 +116,15 @@ def write_psf_of(arguments: argparse.Namespace) -> None:
     sampling = Sampling() if picture is None else Sampling.of(picture)
     sampling = sampling if spacing is None else given_sampling(spacing)
     notes: list[str] = []
+    estimates: list[Estimate] = []
+    region = read_region(arguments.estimate_from, max_bytes)
     if picture is not None and isinstance(source, Path):
         with naming_damage(source, "a picture"):  # a Zarr store is read only now, and whole
             check_size(picture.pixels.shape, picture.pixels.dtype, max_bytes)
         try:
-            psf = _of_picture(picture, arguments, notes.append)
+            psf, estimates = _of_picture(picture, region, arguments, notes.append)
         except ValueError as error:
-            raise ValueError(f"{source}: {error}") from None
+            raise ValueError(f"{source}: {in_flags(str(error))}") from None
     else:
         psf = generate_psf(source, picture, spacing, notes.append, arguments.size)
     # A gridded file gives the size of its own pixels, and its PSFs are now on the detector's.
@@ -94,8 +132,12 @@ def write_psf_of(arguments: argparse.Namespace) -> None:
     psf = psf if is_converted and spacing is None else replace(psf, sampling=sampling)
     record = record_of("psf", source, arguments, notes)
     write_psf(psf, output, record, force=arguments.force)
-    if figures:
+    if arguments.figure is not None:
         write_psf_figure(psf, arguments.figure, record, force=arguments.force)
+    if arguments.candidates is not None and picture is not None and estimates:
+        from pnpd_torch.cli.candidates import write_candidates
+
+        notes += map(printable, write_candidates(picture, estimates[0], region, arguments, record))
     if not arguments.quiet:
         extents = psf.listed.shape[1:]
         shape = " x ".join(map(str, psf.values.shape[: "C" in psf.axes] + extents))

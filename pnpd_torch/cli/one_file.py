@@ -165,12 +165,16 @@ def _restore(task: _Task, entry: Entry, settings: Settings, progress: object) ->
         job = _job(task, settings, progress)
         for line in job.lines():
             report(line)
-        record = record_of("deblur", entry.input, arguments, notes)
         result = job.run(misfit=arguments.misfit is not None or arguments.compare is not None)
+        # Dask's result is computed as it is written, by when the record must be complete.
+        tallies = result.tallies or job.count_defects()
+        for line in job.remarks(tallies):
+            report(line)
+    record = record_of("deblur", entry.input, arguments, notes)
     misfit_map = None
     if result.misfit_map is not None:
         misfit_map = precision.as_map(picture, result.misfit_map, record)
-    entry.add_image(picture, notes, job.choices(), job.defects())
+    entry.add_image(picture, notes, job.choices(), tallies)
     return _Outcome(replace(picture, pixels=result.image, record=record), job, misfit_map)
 
 

@@ -4,7 +4,7 @@ photograph, measured on stars or beads, or computed from a few numbers or a micr
 import argparse
 from pathlib import Path
 
-from pnpd_torch.cli import shapes, values
+from pnpd_torch.cli import shapes, steering, values
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,6 +33,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--max-size", type=values.size, metavar="SIZE", help="of the picture (default: 8GiB)")
     add("--force", action="store_true", help="replace an existing output (never an input)")
     add("-q", "--quiet", action="store_true", help="print only warnings and errors")
+    estimating = parser.add_argument_group("estimating from a blurred photograph")
+    steering.add_search_options(estimating)
+    estimating.add_argument(
+        "--candidates",
+        type=Path,
+        metavar="SHEET",
+        help="also draw the best candidates as PNG or JPEG, each with a restored crop and the "
+        "--psf that gives it; those that need a file get SHEET-1.tif and so on",
+    )
 
 
 def run(arguments: argparse.Namespace) -> int:

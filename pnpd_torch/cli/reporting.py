@@ -14,6 +14,7 @@ from pnpd_torch.files.picture import PROGRAM, Picture
 
 if TYPE_CHECKING:
     from pnpd_torch.restore.choice import Choice
+    from pnpd_torch.restore.tally import Tally
 
 
 @dataclass
@@ -32,7 +33,7 @@ class Entry:
         picture: Picture,
         notes: list[str],
         choices: Iterable[tuple[dict[int, int], "Choice"]],
-        defects: Iterable[tuple[int, int]],
+        tallies: Iterable["Tally"],
     ) -> None:
         """One of the file's images, with a choice for each index along its further axes."""
         axes = picture.axes
@@ -40,8 +41,9 @@ class Entry:
         pictures = [
             {"index": {names[axis]: index[axis] for axis in sorted(index)}}
             | choice.as_dict()
-            | {"defects": {"kept": kept, "filled": filled}}
-            for (index, choice), (kept, filled) in zip(choices, defects, strict=True)
+            | {"defects": {"kept": tally.kept, "filled": tally.filled}}
+            | {"guard_kept": tally.guard_kept}
+            for (index, choice), tally in zip(choices, tallies, strict=True)
         ]
         self.images.append(
             {"name": picture.name, "axes": axes, "notes": notes, "pictures": pictures}

@@ -7,7 +7,8 @@ from pnpd_torch.pictures.forms import FORMS, PsfShape, parse_psf
 
 HELP = (
     f"{FORMS}. Sizes are in pixels, and angles in degrees anticlockwise; gaussian:Z,Y,X has a "
-    "width for each axis. A microscope takes what its OME metadata lacks as in "
+    "width for each axis. A microscope's optics come from the file's metadata; give any that are "
+    "missing as in "
     "confocal:na=1.4,wavelength=520,index=1.515,excitation=488,pinhole=1 (nm; Airy units). Add "
     "sample_index=1.33,depth=0..20 for a stack whose planes lie 0 to 20 micrometres deep in water"
 )

@@ -1,6 +1,7 @@
 """The values of options. Each function is a `type` for argparse."""
 
 import math
+import re
 from argparse import ArgumentTypeError
 from pathlib import Path
 
@@ -61,6 +62,19 @@ def missing(text: str) -> str | float | Path:
     if not (text and Path(text).exists()):
         raise ArgumentTypeError(f"there is no file {text!r}; give nan, a value, or a mask's file")
     return Path(text)
+
+
+def region(text: str) -> tuple[slice, slice] | Path:
+    """Rows and columns, or the file of a mask."""
+    if text and Path(text).exists():
+        return Path(text)
+    if not (found := re.fullmatch(r"([0-9]*):([0-9]*),([0-9]*):([0-9]*)", text.replace(" ", ""))):
+        raise ArgumentTypeError(
+            f"there is no file {text!r}; give a mask's file, or rows and columns as "
+            "TOP:BOTTOM,LEFT:RIGHT, such as 40:200,100:300"
+        )
+    top, bottom, left, right = (int(end) if end else None for end in found.groups())
+    return slice(top, bottom), slice(left, right)
 
 
 def size(text: str) -> int:

@@ -13,6 +13,7 @@ _NO_SETTINGS = {
     "quiet",
     "compare",
     "figure",
+    "candidates",
     "max_size",
     "scheduler",
     "report",
@@ -21,11 +22,14 @@ _NO_SETTINGS = {
 _POSITIONAL = {"inputs", "source"}
 
 
-def _spelled(value: object) -> str:
+def spelled(value: object) -> str:
+    """As the command line has it."""
+    if isinstance(value, slice):
+        return ":".join("" if end is None else str(end) for end in (value.start, value.stop))
     if isinstance(value, tuple):
-        return ",".join(map(_spelled, value))
+        return ",".join(map(spelled, value))
     if isinstance(value, list):
-        return " ".join(map(_spelled, value))
+        return " ".join(map(spelled, value))
     # A file's folder would tell whoever gets the picture about its maker's computer.
     return value.name if isinstance(value, Path) else str(value)
 
@@ -33,7 +37,7 @@ def _spelled(value: object) -> str:
 def spelled_options(arguments: argparse.Namespace) -> list[str]:
     """Those that shape the result."""
     return [
-        f"--{name.replace('_', '-')}" + f" {_spelled(value)}" * (value is not True)
+        f"--{name.replace('_', '-')}" + f" {spelled(value)}" * (value is not True)
         for name, value in vars(arguments).items()
         if name not in _NO_SETTINGS | _POSITIONAL and value is not None and value is not False
     ]
@@ -48,7 +52,7 @@ def record_of(
     words = [
         f"{PROGRAM} {version(PROGRAM)}:",
         command,
-        _spelled(source),
+        spelled(source),
         *spelled_options(arguments),
     ]
     text = "; ".join([" ".join(words), *notes]).replace("µ", "u")

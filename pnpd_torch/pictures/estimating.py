@@ -1,16 +1,18 @@
 """Estimating the PSFs of a picture with named axes."""
 
 from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-import pnpd_torch
 from pnpd_torch.files.picture import Picture
 from pnpd_torch.files.psfs.psf import Psf
 from pnpd_torch.files.sampling import Sampling
 from pnpd_torch.pictures import forms, gaps
 from pnpd_torch.pictures.generating import Size, in_channels
+
+if TYPE_CHECKING:
+    from pnpd_torch.blind.verdict import Estimate
 
 _MEASURE = (
     "measure its PSF with `pnpd psf BEADS --points -o PSF` or compute it with "
@@ -35,13 +37,10 @@ def refuse_volume(picture: Picture) -> None:
         )
 
 
-def estimated_psf(
-    picture: Picture,
-    plane: dict[int, int],
-    size: int | None = None,
-    report: Callable[[str], None] | None = None,
-) -> NDArray:
+def _estimate(picture: Picture, plane: dict[int, int], **options: Any) -> "Estimate":
     """Of the plane with these indices along the axes other than rows, columns and colours."""
+    from pnpd_torch.restore.estimating import estimate_blur
+
     index = tuple(plane.get(axis, slice(None)) for axis in range(picture.pixels.ndim))
     names = [name for axis, name in enumerate(picture.axes) if axis not in plane]
     order = sorted(range(len(names)), key=lambda axis: "YX".find(names[axis]))
@@ -50,7 +49,7 @@ def estimated_psf(
     if picture.no_data is not None or hidden is not None:
         hidden = gaps.blanks(picture) | (False if hidden is None else hidden)
         pixels = np.ma.masked_array(np.asarray(pixels), np.asarray(hidden[index]).transpose(order))
-    return pnpd_torch.estimate_psf(pixels, 0 if len(names) > 2 else None, size, report=report)
+    return estimate_blur(pixels, 0 if len(names) > 2 else None, **options)
 
 
 def middle_plane(picture: Picture) -> dict[int, int]:
@@ -65,8 +64,12 @@ def middle_plane(picture: Picture) -> dict[int, int]:
     }
 
 
-def psfs_of_channels(picture: Picture, size: Size, report: Callable[[str], None]) -> Psf:
+def psfs_of_channels(
+    picture: Picture, size: Size, report: Callable[[str], None], **steering: Any
+) -> tuple[Psf, list["Estimate"]]:
     """Colours share one PSF. Other channels each get their own."""
+    from pnpd_torch.restore.estimating import psf_of
+
     if isinstance(size, tuple):
         raise ValueError("an estimated PSF is square; give --size one number")
     plane, channel = middle_plane(picture), picture.channel_axis
@@ -77,10 +80,11 @@ def psfs_of_channels(picture: Picture, size: Size, report: Callable[[str], None]
             f"one of {forms.FORMS}"
         )
     if channel not in plane:
-        return Psf(estimated_psf(picture, plane, size, report))
-    psfs = []
+        found = _estimate(picture, plane, size=size, **steering)
+        return Psf(psf_of(found, size, report)), [found]
+    psfs, estimates = [], []
     for index in range(picture.pixels.shape[channel]):
-        lines: list[str] = []
-        psfs.append(estimated_psf(picture, plane | {channel: index}, size, lines.append))
-        report(f"channel {index}: {lines[0]}")
-    return in_channels(psfs, Sampling())
+        estimates.append(_estimate(picture, plane | {channel: index}, size=size, **steering))
+        psfs.append(psf_of(estimates[-1], size, None))
+        report(f"channel {index}: {estimates[-1].summary}")
+    return in_channels(psfs, Sampling()), estimates

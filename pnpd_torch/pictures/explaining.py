@@ -25,7 +25,7 @@ _REMEDIES = (
 )
 _OPTIONS = (
     "prior|strength|noise|lam|nu|iterations|method|model|boundary|spacing|missing|memory"
-    "|clipping|linear|gain|offset|read_noise|device"
+    "|clipping|linear|gain|offset|read_noise|device|kind|only|estimate_from"
 )
 _SPELLINGS = (
     (r", or pass missing=~.*", ""),
@@ -35,6 +35,7 @@ _SPELLINGS = (
     (rf"^({_OPTIONS})(?= (must|has|is|covers) )", r"--\1"),
     (r"(?<=with )model\b|(?<=and )memory\b", r"--\g<0>"),
     ("--read_noise", "--read-noise"),
+    ("--estimate_from", "--estimate-from"),
 )
 
 

@@ -2,7 +2,7 @@
 
 import itertools
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -20,6 +20,8 @@ from pnpd_torch.restore.errors import NothingObservedError
 from pnpd_torch.restore.job import Job, Result
 from pnpd_torch.restore.opening import open_job
 from pnpd_torch.restore.progress import Show
+from pnpd_torch.restore.selection import check_selection
+from pnpd_torch.restore.tally import Tally
 
 _SPACED = ("auto", "tv", "hessian")
 _AXIS_NAMES = {"C": "channel", "Q": "stack"}
@@ -73,19 +75,26 @@ class PictureJob:
                     choice,
                 )
 
-    def defects(self) -> list[tuple[int, int]]:
-        """As a job counts them, in the order of the `choices`."""
-        return [counts for job in self.jobs.values() for counts in job.defects]
+    def count_defects(self) -> tuple[Tally, ...]:
+        """In the order of the `choices`, by a search apart from any run."""
+        return tuple(Tally(*counts) for job in self.jobs.values() for counts in job.defects)
+
+    def _label(self, index: tuple[int, ...]) -> str:
+        names = (_AXIS_NAMES[self.picture.axes[axis]] for axis in self.axes.apart)
+        return "".join(f"{name} {n}: " for name, n in zip(names, index, strict=True))
 
     def lines(self) -> Iterator[str]:
         """What was chosen, for each job."""
-        names = [_AXIS_NAMES[self.picture.axes[axis]] for axis in self.axes.apart]
         for index, job in self.jobs.items():
             job.choices  # noqa: B018 (Dask computes them now, and not again with the result)
-            yield (
-                "".join(f"{name} {n}: " for name, n in zip(names, index, strict=True))
-                + job.describe()
-            )
+            yield self._label(index) + job.describe()
+
+    def remarks(self, tallies: Iterable[Tally]) -> Iterator[str]:
+        """What a run of the whole has counted, for each job that has anything to say."""
+        left = iter(tallies)
+        for index, job in self.jobs.items():
+            if said := Tally.total(itertools.islice(left, len(job.choices))).remarks():
+                yield self._label(index) + "; ".join(said)
 
     def run(
         self,
@@ -114,7 +123,7 @@ class PictureJob:
                     progress=share,
                 )
                 image = gaps.avoid_no_data(result.image, self.picture.no_data)
-                results.append(Result(image, result.misfit_map))
+                results.append(replace(result, image=image))
             else:  # stacking makes floats of it, if the others are floats
                 part = pixels[(*index, *arranged[count:])]
                 results.append(
@@ -125,7 +134,8 @@ class PictureJob:
         if self.kept is not None:
             image = np.where(self.kept[window], self.picture.pixels[window], image)
         maps = [result.misfit_map for result in results]
-        return Result(image, self._joined(maps, shape) if misfit else None)
+        tallies = tuple(tally for result in results for tally in result.tallies)
+        return Result(image, self._joined(maps, shape) if misfit else None, tallies)
 
     def _joined(self, parts: list[Any], shape: list[int]) -> Any:
         whole = parts[0] if len(parts) == 1 else np.stack(parts)
@@ -162,6 +172,17 @@ def _jobs(
     return jobs
 
 
+def _blanks_outside(picture: Picture, options: dict[str, Any]) -> Any:
+    """The no-data pixels that lie outside the region to restore, and must stay blank."""
+    if picture.no_data is None:
+        return None
+    plane = picture.length("Y"), picture.length("X")
+    if (only := check_selection("only", options.get("only"), plane)) is None:
+        return None
+    outside = ~only.as_mask()[(..., *[None] * (picture.pixels.ndim - 2))]
+    return gaps.blanks(picture) & np.moveaxis(outside, [0, 1], list(map(picture.axes.index, "YX")))
+
+
 def prepare_picture(
     picture: Picture,
     psf: Psf | None,
@@ -192,11 +213,11 @@ def prepare_picture(
     options = {"instrument": _instrument(picture)} | options
     options |= {"series": axes.series, "floats": picture.unrounded}
 
-    hidden = gaps.transparent(picture, spatial)
+    hidden, spared = gaps.transparent(picture, spatial), _blanks_outside(picture, options)
     if isinstance(missing, str) and (hidden is not None or picture.no_data is not None):
         missing = gaps.blanks(picture)
     if hidden is None:
-        return PictureJob(picture, axes, _jobs(picture, psf, axes, missing, options), None)
+        return PictureJob(picture, axes, _jobs(picture, psf, axes, missing, options), spared)
     try:
         jobs = _jobs(picture, psf, axes, either(hidden, missing), options)
     except NothingObservedError:
@@ -207,4 +228,6 @@ def prepare_picture(
         )
         jobs = _jobs(picture, psf, axes, missing, options)
     is_filled = missing is not None and picture.mask is not None
-    return PictureJob(picture, axes, jobs, hidden & ~missing if is_filled else hidden)
+    return PictureJob(
+        picture, axes, jobs, either(spared, hidden & ~missing if is_filled else hidden)
+    )

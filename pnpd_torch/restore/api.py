@@ -13,6 +13,7 @@ from pnpd_torch.priors.shipped import Shipped
 from pnpd_torch.restore.job import Job
 from pnpd_torch.restore.opening import open_job
 from pnpd_torch.restore.request import Levels
+from pnpd_torch.restore.tally import Tally
 from pnpd_torch.solvers.solver import Solver
 
 _Arguments = ParamSpec("_Arguments")
@@ -25,6 +26,10 @@ def deblur(
     prior: str = "auto",
     *,
     view_axis: int | str | None = None,
+    kind: str | None = None,
+    estimate_from: tuple[slice, slice] | ArrayLike | Tensor | None = None,
+    only: tuple[slice, slice] | ArrayLike | Tensor | None = None,
+    guard: bool = True,
     strength: float = 1.0,
     noise: float | Sequence[float] | None = None,
     gain: float | None = None,
@@ -66,15 +71,24 @@ def deblur(
             it may be a dimension's name.
         prior: "deep" is a network, and the best on photographs. "tv" is the fastest, and invents
             no detail. "learned" lies between them. For counted photons "photons" is a network, and
-            "hessian" has none. "auto" takes "photons" where the noise follows the light, and else
-            "deep", or "tv" for a volume.
+            "hessian" has none. "auto" takes "photons" where the noise grows with the signal,
+            and else "deep", or "tv" for a volume.
         view_axis: the axis along which `image` holds aligned views of one scene, which give one
             result without that axis. `psf` then has a PSF for each view, as (V, h, w),
             (V, d, h, w) or a list, and `noise` may have a level for each.
+        kind: the blur to estimate, if you know it: "shake", "motion" along a straight line,
+            "defocus" or "softness".
+        estimate_from: the region in which the blur is estimated, given as for `only`. The default
+            is that of `only`, or else the whole picture.
+        only: restore just this region of each plane, and fade it into the rest, which comes back
+            as it is. Give slices of the rows and columns, such as `numpy.s_[40:200, 100:300]`, or
+            a boolean mask of one plane. The region is measured and restored as a picture by itself.
+        guard: with an estimated PSF or with `only`, keep the input wherever the result does not
+            explain it, and fill the dark rings around highlights.
         strength: above 1 gives a smoother result, below 1 a sharper and noisier one.
         noise: the noise's standard deviation in the units of `image`, in place of the estimate.
         gain: the units of `image` for one photon, in place of the estimate.
-        offset: the value of no light, likewise. No result lies below it.
+        offset: the pixel value that no light gives, likewise. No result lies below it.
         read_noise: the sensor's own noise in photons, likewise. With any of these three, "auto"
             takes "photons".
         lam: run the paper's solver with this fixed λ. It applies to floats as they are, and to
@@ -92,13 +106,13 @@ def deblur(
         defects: find the pixels that the blur never touched, and leave them out. Frames, empty
             wedges and captions come back as they were; dead and hot pixels, bad columns and cosmic
             rays are filled in. The paper's solvers and a given one never look for them.
-        linear: `image` is under sRGB's curve, and the blur acted on its light. White is 1 for
+        linear: `image` is sRGB-encoded, and the blur is removed in linear light. White is 1 for
             floats, and their dtype's maximum for integers. `noise` is then that of the light.
         clipping: the sensor's white level, or (black, white), in the units of `image`; None turns
             it off. A pixel at a level says only that the light reached it. "auto" finds the
             levels for a prior, and is off for the paper's solvers and a given one.
         series: the pictures of the stack are frames of one film or planes of one specimen. They
-            get one method and one noise law, from samples of them all.
+            get one method and one noise model, from samples of them all.
         memory: the working memory, besides `image` and the result, past which the work goes in
             tiles: bytes, or text such as "2GiB". The default is 512 MiB, and 2.5 GiB for a volume,
             or more if a large PSF or a periodic boundary needs it. With Dask it is for each task.
@@ -107,7 +121,8 @@ def deblur(
         progress: called with the steps done and their total, after each step of estimating,
             warming up and restoring. The total is a forecast, which the last call meets. To
             cancel, raise an exception in it. Not with Dask.
-        report: called once, with a line that says what was chosen.
+        report: called once, with a line that says what was chosen, how many bad pixels were
+            filled in, and what share of the result the guard kept.
 
     Raises:
         DivergenceError: if the iterates blow up under the given `lam`, `nu` or `model`.
@@ -118,7 +133,14 @@ def deblur(
         >>> deblur(astronaut(), gaussian_psf(1.0), channel_axis=-1).shape
         (512, 512, 3)
     """
-    return prepare(**locals()).run().image
+    arguments = locals() | {"report": None}
+    if report is not None and not callable(report):
+        raise TypeError(f"report must be a function such as print, not {report!r}")
+    job = prepare(**arguments)
+    result = job.run()
+    if report is not None:
+        report("; ".join([job.describe(), *Tally.total(result.tallies).remarks()]))
+    return result.image
 
 
 def _with_arguments_of(
@@ -136,7 +158,7 @@ def prepare(*arguments: Any, **options: Any) -> Job:
     """Measure and decide as `deblur` does, with the same arguments, and restore nothing yet.
 
     The job's `choices` say what was decided for each picture and why, and its `run` restores the
-    image or a region of it.
+    image or a region of it. `report` gets what was chosen, without what only a run can count.
 
     Example:
         >>> import numpy as np

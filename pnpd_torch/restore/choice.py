@@ -8,6 +8,7 @@ from types import MappingProxyType
 from typing import Any
 
 from pnpd_torch.operators.field import PSFField
+from pnpd_torch.restore.guard import Guard
 from pnpd_torch.restore.measurements import Measurements
 from pnpd_torch.restore.methods import Method
 
@@ -50,6 +51,7 @@ class Choice:
     measured: Measurements = field(repr=False)
     levels: tuple[float, float] = field(repr=False)
     """The clipping as the method sees it."""
+    guard: Guard | None = field(default=None, repr=False)
 
     @property
     def reasons(self) -> Mapping[str, str]:

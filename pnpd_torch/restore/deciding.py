@@ -59,6 +59,7 @@ class _Built(NamedTuple):
     method: Method
     text: str
     noise: tuple[NoiseModel, ...] = ()
+    guard: Guard | None = None
 
 
 def decide(request: Request, measured: Measurements) -> Choice:
@@ -66,6 +67,8 @@ def decide(request: Request, measured: Measurements) -> Choice:
     estimate, units = measured.estimate, measured.units
     reasons = {"psf": "given" if estimate is None else f"estimated: {estimate.summary}"}
     start = "" if estimate is None else f"{estimate.summary}; "
+    if estimate is not None and (region := request.search.region) not in (None, request.only):
+        start = f"{estimate.summary}, estimated in {region}; "
     if measured.psf_field is not None:
         grid = " x ".join(str(len(places)) for places in measured.psf_field.positions)
         reasons["psf"], start = f"given: a field of {grid} PSFs", f"a field of {grid} PSFs; "
@@ -73,7 +76,7 @@ def decide(request: Request, measured: Measurements) -> Choice:
         doubt = "" if estimate is None else estimate.doubt
         warning = (
             f"no estimate of the blur can be trusted, so the picture is left as it is: {doubt}. "
-            "If you know the PSF, give it"
+            "Give its kind, a region that shows it, or the PSF"
         )
         reasons |= {
             "prior": doubt or "the picture is sharp",
@@ -126,6 +129,7 @@ def decide(request: Request, measured: Measurements) -> Choice:
         built.method,
         measured,
         levels,
+        built.guard,
     )
 
 
@@ -189,6 +193,12 @@ def _even_noise(
     return text, (NoiseModel(deviation),) * measured.shape[0]
 
 
+def _is_guarded(request: Request, measured: Measurements) -> bool:
+    """A given PSF is trusted, unless it is that of a region, which may hold sharp background."""
+    is_unsure = measured.estimate is not None or request.only is not None
+    return request.guard and is_unsure and measured.extremes[0] < measured.extremes[1]
+
+
 def _photograph(case: _Case) -> _Built:
     request, measured, prior, psf, footprint, strength = case
     statistics, given, light, guard = measured.statistics[prior], _given_noise(case), None, None
@@ -196,19 +206,19 @@ def _photograph(case: _Case) -> _Built:
         light = _read(case, measured.light[prior], given)
         if given is not None:  # which is that of the light
             given *= statistics.noise / measured.light[prior].noise
-    elif measured.estimate is not None and measured.extremes[0] < measured.extremes[1]:
-        guard = Guard(*measured.extremes)
+    elif _is_guarded(request, measured):
+        guard = Guard(*measured.extremes, measured.units.level(0, torch.float64))
     reading, (noise_text, noise) = (
         _read(case, statistics, given),
         _even_noise(case, statistics, given),
     )
-    method = PhotographMethod(footprint, psf, request, prior, reading, light, measured.white, guard)
+    method = PhotographMethod(footprint, psf, request, prior, reading, light, measured.white)
     text = (
         f"PNPD with the {'given ' * (request.model is not None)}{prior} prior, "
         f"{model_for(request, prior, _CPU).prior.iterations} iterations for {noise_text}, "
         f"strength {strength:g}"
     )
-    return _Built(method, text, noise)
+    return _Built(method, text, noise, guard)
 
 
 def _solver(case: _Case) -> _Built:

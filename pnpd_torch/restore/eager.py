@@ -9,6 +9,7 @@ from pnpd_torch.restore import arrays
 from pnpd_torch.restore.choice import Choice
 from pnpd_torch.restore.progress import Progress
 from pnpd_torch.restore.source import Source, count_unusable, refuse_unusable
+from pnpd_torch.restore.tally import Tally
 from pnpd_torch.restore.tiles import Window, whole, within
 from pnpd_torch.restore.work import Target, Work
 
@@ -16,8 +17,8 @@ from pnpd_torch.restore.work import Target, Work
 _ESTIMATING_STEPS, _TILE_STEPS = 80, 20
 
 
-def choose_now(work: Work, source: Source, progress: Progress) -> list[Choice]:
-    """For each picture of the stack."""
+def choose_now(work: Work, source: Source, uncropped: Source, progress: Progress) -> list[Choice]:
+    """For each picture of the stack. The blur may be sought outside of what is restored."""
     indices = list(np.ndindex(work.layout.stack))
     blocks = list(itertools.product(*work.blocks(whole(work.layout.spatial))))
     if arrays.is_float(source.pixels):
@@ -38,7 +39,7 @@ def choose_now(work: Work, source: Source, progress: Progress) -> list[Choice]:
             if shared
             else (source if work.request.series else picture).parts(work.samples, dimensions)
         )
-        fields = picture.parts(work.fields, dimensions) if work.fields else []
+        fields = uncropped[index].parts(work.fields, dimensions) if work.fields else []
         with progress.part(steps) as tick:
             choice = shared or work.choose(samples, fields, tick)
             shared = choice if work.is_measured_once else None
@@ -55,13 +56,14 @@ def restore_now(
     region: Window,
     target: Target,
     progress: Progress,
-) -> None:
+) -> list[Tally]:
     """Restore a region of each picture of `source`."""
     blocks, held = list(itertools.product(*work.blocks(region))), whole(work.layout.spatial)
     progress.expect(sum(c.method.steps * len(work.tiles(c, b)) for c in choices for b in blocks))
     stack = target.image.shape[: -len(region) - 1]
-    for (index, choice), block in itertools.product(
-        zip(np.ndindex(stack), choices, strict=True), blocks
-    ):
-        into = target.part(*index, slice(None), *within(block, region))
-        work.restore(choice, source[index], held, block, into, progress)
+    tallies = []
+    for index, choice in zip(np.ndindex(stack), choices, strict=True):
+        parts = [(block, target.part(*index, ..., *within(block, region))) for block in blocks]
+        counts = (work.restore(choice, source[index], held, *part, progress) for part in parts)
+        tallies.append(Tally.total(counts))
+    return tallies

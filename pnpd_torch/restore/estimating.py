@@ -3,13 +3,15 @@
 import itertools
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import torch
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
-from pnpd_torch.blind.verdict import Estimate, estimate
+from pnpd_torch.blind.search import Scene
+from pnpd_torch.blind.verdict import KINDS, Estimate, estimate
 from pnpd_torch.defects.survey import Survey, survey
 from pnpd_torch.masks import split_mask
 from pnpd_torch.operators.convolution import pad_psf
@@ -18,8 +20,12 @@ from pnpd_torch.restore.arrays import check_array, is_lazy, to_numpy
 from pnpd_torch.restore.layout import find_layout
 from pnpd_torch.restore.samples import Sample, sample_windows
 from pnpd_torch.restore.scene import best_field, field_windows, scene_of
+from pnpd_torch.restore.selection import Selection, check_selection
 from pnpd_torch.restore.source import Source, stacked
-from pnpd_torch.validation import check_count
+from pnpd_torch.restore.tiles import Grid, sizes, within
+from pnpd_torch.validation import check_choice, check_count
+
+Estimator = Callable[[Scene, int | None, str | None], Estimate]
 
 NO_VOLUMES = (
     "a volume's blur cannot be estimated from the volume itself; measure its PSF on beads or "
@@ -27,18 +33,119 @@ NO_VOLUMES = (
 )
 
 
-@torch.no_grad()
-@torch.autocast("cpu", enabled=False)
+def _surveyed(samples: Sequence[Source]) -> Survey | None:
+    return survey(*stacked(samples), None)
+
+
+@dataclass(frozen=True)
+class Search:
+    """Where a picture's blur is sought, and what is known of it."""
+
+    kind: str | None = None
+    region: Selection | None = None
+    size: int | None = None
+    estimator: Estimator = estimate
+    """The viewer's remembers what it has found."""
+
+    def __post_init__(self) -> None:
+        if self.kind is not None:
+            check_choice("kind", self.kind, KINDS)
+
+    def fields(self, shape: Sequence[int]) -> Grid:
+        """The windows to choose from, in a picture of this shape."""
+        if self.region is None:
+            return field_windows(shape)
+        grid = self.region.aimed(field_windows(sizes(self.region.box)))
+        return [
+            [slice(side.start + each.start, side.start + each.stop) for each in windows]
+            for side, windows in zip(self.region.box, grid, strict=True)
+        ]
+
+    @torch.no_grad()
+    @torch.autocast("cpu", enabled=False)
+    def run(
+        self,
+        fields: Sequence[Sample],
+        shape: Sequence[int],
+        defects: Survey | None,
+        tick: Callable[[], None] = lambda: None,
+    ) -> Estimate:
+        """In the most telling of a picture's fields. The `defects` are left out of it."""
+        field = fields[best_field([each.source for each in fields])]
+        return self._in(field.without_defects(defects, shape), tick)
+
+    @torch.no_grad()
+    @torch.autocast("cpu", enabled=False)
+    def run_in_region(
+        self,
+        region: Selection,
+        fields: Sequence[Sample],
+        finds_defects: bool,
+        tick: Callable[[], None] = lambda: None,
+    ) -> Estimate:
+        """The same for a region, which counts as a picture by itself."""
+        parts = []
+        for source, placed in fields:
+            window = within(placed, region.box)
+            parts.append(Sample(source.without(~region.inside(window)), window))
+        field = parts[best_field([each.source for each in parts])]
+        defects = _surveyed([field.source]) if finds_defects else None
+        return self._in(field.without_defects(defects, sizes(region.box)), tick)
+
+    def _in(self, field: Source, tick: Callable[[], None]) -> Estimate:
+        return self.estimator(scene_of(field)._replace(tick=tick), self.size, self.kind)
+
+
 def estimate_blur(
-    fields: Sequence[Sample],
-    survey: Survey | None,
-    shape: Sequence[int],
+    image: ArrayLike | Tensor,
+    channel_axis: int | None = None,
     size: int | None = None,
+    kind: str | None = None,
+    estimate_from: object = None,
+    estimator: Estimator = estimate,
     tick: Callable[[], None] = lambda: None,
 ) -> Estimate:
-    """From the most telling field of a picture of this shape, without the defects in it."""
-    field = fields[best_field([each.source for each in fields])]
-    return estimate(scene_of(field.without_defects(survey, shape))._replace(tick=tick), size)
+    """What `estimate_psf` finds, with its candidates."""
+    image, hidden = split_mask(image)
+    array = check_array("image", image)
+    layout = find_layout(array.shape, (1, 1, 1, 1), channel_axis)
+    if any(count > 1 for count in layout.stack):
+        raise ValueError(
+            f"image has shape {tuple(array.shape)}; give one picture of a stack, and channel_axis "
+            f"if it has colours. If it is a volume: {NO_VOLUMES}"
+        )
+    if size is not None and check_count("size", size) > min(layout.spatial):
+        raise ValueError(f"size {size} is more than the picture's {layout.spatial}; lower it")
+    region = check_selection("estimate_from", estimate_from, layout.spatial)
+    search = Search(kind, region, size, estimator)
+    mask = None if hidden is None else layout.arrange(hidden)
+    picture = Source(layout.arrange(array), mask, True)[(0,) * len(layout.stack)]
+
+    def read(grid: Grid) -> list[Source]:
+        parts = [picture[:, *window] for window in itertools.product(*grid)]
+        if not is_lazy(array):
+            return parts
+        import dask
+
+        computed = dask.compute(*(each.pixels for each in parts))
+        return [Source(*split_mask(pixels), True) for pixels in computed]
+
+    grid = search.fields(layout.spatial)
+    fields = list(map(Sample, read(grid), itertools.product(*grid)))
+    if region is not None:
+        return search.run_in_region(region, fields, True, tick)
+    defects = _surveyed(read(sample_windows(layout.spatial, (1, 1))))
+    return search.run(fields, layout.spatial, defects, tick)
+
+
+def psf_of(found: Estimate, size: int | None, report: Callable[[str], object] | None) -> NDArray:
+    """Its values, once it has been reported and any doubt has been voiced."""
+    if found.doubt:
+        warnings.warn(f"this PSF is not to be trusted: {found.doubt}", stacklevel=3)
+    if report is not None:
+        report(found.summary)
+    values = to_numpy(found.psf if size is None else pad_psf(found.psf, (size, size)))
+    return values / values.sum()
 
 
 def estimate_psf(
@@ -46,6 +153,8 @@ def estimate_psf(
     channel_axis: int | None = None,
     size: int | None = None,
     *,
+    kind: str | None = None,
+    estimate_from: tuple[slice, slice] | ArrayLike | Tensor | None = None,
     report: Callable[[str], object] | None = None,
 ) -> Any:
     """Estimate the shake, motion, defocus or softness of a photograph from the photograph itself.
@@ -59,39 +168,17 @@ def estimate_psf(
         channel_axis: the axis of the colour channels, which share the PSF.
         size: the PSF's height and width, which bounds the blur that is sought. By default it
             follows the blur, up to 221 pixels.
+        kind: "shake", "motion" along a straight line, "defocus" or "softness", if you know which
+            blur it is. The picture is then never taken for sharp on account of its edges.
+        estimate_from: the region that shows the blur, as slices of the rows and columns such as
+            `numpy.s_[40:200, 100:300]`, or as a boolean mask of them. The rest is not looked at.
         report: called once, with a line that gives the kind of blur and its size.
 
     Returns:
         The PSF, square, without negative values and of sum 1: a tensor if `image` is one, and
         otherwise a NumPy array.
     """
-    image, hidden = split_mask(image)
-    array = check_array("image", image)
-    layout = find_layout(array.shape, (1, 1, 1, 1), channel_axis)
-    if any(count > 1 for count in layout.stack):
-        raise ValueError(
-            f"image has shape {tuple(array.shape)}; give one picture of a stack, and channel_axis "
-            f"if it has colours. If it is a volume: {NO_VOLUMES}"
-        )
-    if size is not None and check_count("size", size) > min(layout.spatial):
-        raise ValueError(f"size {size} is more than the picture's {layout.spatial}; lower it")
     if report is not None and not callable(report):
         raise TypeError(f"report must be a function such as print, not {report!r}")
-    mask = None if hidden is None else layout.arrange(hidden)
-    picture = Source(layout.arrange(array), mask, True)[(0,) * len(layout.stack)]
-    grids = field_windows(layout.spatial), sample_windows(layout.spatial, (1, 1))
-    fields, samples = ([picture[:, *window] for window in itertools.product(*g)] for g in grids)
-    if is_lazy(array):
-        import dask
-
-        computed = dask.compute(*([each.pixels for each in parts] for parts in (fields, samples)))
-        fields, samples = ([Source(*split_mask(p), True) for p in parts] for parts in computed)
-    placed = list(map(Sample, fields, itertools.product(*grids[0])))
-    found = estimate_blur(placed, survey(*stacked(samples), None), layout.spatial, size)
-    if found.doubt:
-        warnings.warn(f"this PSF is not to be trusted: {found.doubt}", stacklevel=2)
-    if report is not None:
-        report(found.summary)
-    psf = found.psf if size is None else pad_psf(found.psf, (size, size))
-    values = to_numpy(psf)
-    return in_kind_of(image, values / values.sum())
+    found = estimate_blur(image, channel_axis, size, kind, estimate_from)
+    return in_kind_of(split_mask(image)[0], psf_of(found, size, report))

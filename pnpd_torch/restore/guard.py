@@ -1,16 +1,19 @@
-"""Keeping the input where an estimated PSF does not explain it.
+"""Keeping the input where a PSF does not explain it.
 
-Streaks of highlights and things that moved ring, with light below black. Without that light the
+Things that moved otherwise, or not at all, ring with light below black. Without that light the
 result, blurred again, is far from the input there.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
+import torch
 from torch import Tensor
 from torch.nn import functional
 
 from pnpd_torch.blind import maps
-from pnpd_torch.operators.convolution import convolve
+from pnpd_torch.operators.blur import blurred_by
+from pnpd_torch.operators.field import PlacedField
 from pnpd_torch.operators.frame import centred_window, extend, open_frame
 
 _CELL = 4
@@ -20,7 +23,21 @@ _FAINT = 0.04
 _SOME, _ALL = 0.025, 0.07
 # Near a highlight the light rises this many times as far above its mean as it falls below.
 _PERHAPS_HIGHLIGHT, _SURELY_HIGHLIGHT = 1.2, 2.4
+# The fall counts as at least this share of the light, or the gaps in a page of text would pass.
+_LEAST_FALL = 0.25
 _SHARE_OF_THE_DARKEST = 0.9
+# Where fewer of the pixels nearby can be tested, their misfit counts for less.
+_ENOUGH_TESTED = 0.3
+
+
+class Shot(NamedTuple):
+    """A (1, C, H, W) picture, its blur and the level at which it is clipped."""
+
+    observed: Tensor
+    missing: Tensor | None
+    psf: Tensor
+    field: PlacedField | None
+    white: float
 
 
 def _nearby(plane: Tensor, reach: int) -> Tensor:
@@ -33,28 +50,52 @@ def _largest_nearby(cells: Tensor, reach: int) -> Tensor:
     return functional.max_pool2d(tall, (1, 2 * reach + 1), 1, (0, reach))
 
 
+def _tested(shot: Shot) -> Tensor:
+    """1 at the pixels that a right result must explain, and 0 at the others.
+
+    The rim's light came partly from outside. A clipped highlight is never recovered in full, and
+    its streak in the input is no better than the result.
+    """
+    observed, extents = shot.observed, shot.psf.shape[2:]
+    shape, tested = observed.shape[2:], torch.zeros_like(observed[:, :1])
+    rims = [min(k // 2, (n - 1) // 2) for k, n in zip(extents, shape, strict=True)]
+    tested[..., rims[0] : shape[0] - rims[0], rims[1] : shape[1] - rims[1]] = 1
+    if shot.missing is not None:
+        tested.masked_fill_(shot.missing.all(dim=1, keepdim=True), 0)
+    brightest = functional.max_pool2d(observed.amax(dim=1, keepdim=True), _CELL, ceil_mode=True)
+    nearby = maps.repeated(_largest_nearby(brightest, round(max(extents) / (4 * _CELL))), _CELL)
+    return tested.masked_fill_(nearby[..., : shape[0], : shape[1]] >= shot.white, 0)
+
+
 @dataclass(frozen=True)
 class Guard:
-    """For a picture with values between these two."""
+    """For a picture with values between the first two, in units in which its own 0 is `zero`."""
 
     darkest: float
     brightest: float
+    zero: float
 
-    def _unexplained(self, observed: Tensor, restored: Tensor, psf: Tensor, white: float) -> Tensor:
-        shape = observed.shape[2:]
-        frame, span = open_frame(shape, psf.shape[2:]), self.brightest - self.darkest
-        light = extend(restored.clamp(min=self.darkest - _FAINT * span), frame)
-        again = convolve(light, psf)[:, :, *centred_window(shape, frame)]
-        error = (again.clamp(max=white) - observed.clamp(max=white)).mean(1, keepdim=True) / span
-        # The rim's light came partly from outside.
-        rims = [min(k // 2, (n - 1) // 2) for k, n in zip(psf.shape[2:], shape, strict=True)]
-        inner = error[..., rims[0] : shape[0] - rims[0], rims[1] : shape[1] - rims[1]]
-        error = functional.pad(inner, [rims[1], rims[1], rims[0], rims[0]])
-        grey, reach = observed.mean(dim=1, keepdim=True) / span, psf.shape[-1] // (2 * _CELL) + 2
-        grey = grey - grey.mean()
+    def _blurred_again(self, shot: Shot, restored: Tensor) -> Tensor:
+        """Thin dark things are darker than any blurred pixel, so only zero can be taken for black.
+
+        In a picture with clearly negative values, black is not known.
+        """
+        floor = self.zero - _FAINT * (self.brightest - self.darkest)
+        light = restored.clamp(min=floor) if floor <= self.darkest else restored
+        shape = restored.shape[2:]
+        frame = open_frame(shape, shot.psf.shape[2:])
+        again = blurred_by(extend(light, frame), shot.psf, shot.field)
+        return again[:, :, *centred_window(shape, frame)].clamp(max=shot.white)
+
+    def _unexplained(self, shot: Shot, again: Tensor) -> Tensor:
+        span, tested = self.brightest - self.darkest, _tested(shot)
+        error = (again - shot.observed.clamp(max=shot.white)).mean(1, keepdim=True) * tested / span
+        grey = shot.observed.mean(dim=1, keepdim=True) / span
+        grey, reach = grey - grey.mean(), shot.psf.shape[-1] // (2 * _CELL) + 2
         detail = _nearby(grey.square(), reach) - _nearby(grey, reach).square()
         noise = _nearby((grey - maps.softened(grey, 0.25)).square(), reach)
         misfit = _nearby(maps.softened(error, 0.25).square(), reach)
+        misfit = misfit / _nearby(tested, reach).clamp(min=_ENOUGH_TESTED)
         return (misfit - 0.1 * noise) / (detail + _FAINT**2)
 
     def _without_dark_ringing(self, observed: Tensor, restored: Tensor, psf: Tensor) -> Tensor:
@@ -67,7 +108,8 @@ class Guard:
         grey = cells.mean(dim=1, keepdim=True)
         mean = maps.smoothed(grey, 2 * reach)
         above, below = _largest_nearby(grey, reach) - mean, _largest_nearby(-grey, reach) + mean
-        skew = above / (below.relu() + _FAINT * span / 2)
+        light = mean + max(self.darkest - self.zero, 0)
+        skew = above / (below.maximum(_LEAST_FALL * light) + _FAINT * span / 2)
         highlights = ((skew - _PERHAPS_HIGHLIGHT) / (_SURELY_HIGHLIGHT - _PERHAPS_HIGHLIGHT)).clamp(
             0, 1
         )
@@ -78,9 +120,12 @@ class Guard:
         )
         return restored.addcmul(highlights, floor.sub_(restored).relu_())
 
-    def __call__(self, observed: Tensor, restored: Tensor, psf: Tensor, white: float) -> Tensor:
-        """The restored picture, blended with the observed one, which has no gaps."""
-        share = self._unexplained(observed, restored, psf, white)
-        weight = ((share - _SOME) / (_ALL - _SOME)).clamp(0, 1)
-        weight = functional.interpolate(weight, observed.shape[2:], mode="bilinear")
-        return self._without_dark_ringing(observed, restored, psf).lerp_(observed, weight)
+    def __call__(self, shot: Shot, restored: Tensor) -> tuple[Tensor, Tensor]:
+        """The restored picture blended with the observed one, and the latter's share by pixel."""
+        again = self._blurred_again(shot, restored)
+        if shot.missing is not None:
+            shot = shot._replace(observed=again.where(shot.missing, shot.observed))
+        share = ((self._unexplained(shot, again) - _SOME) / (_ALL - _SOME)).clamp(0, 1)
+        share = functional.interpolate(share, restored.shape[2:], mode="bilinear")
+        filled = self._without_dark_ringing(shot.observed, restored, shot.psf)
+        return filled.lerp_(shot.observed, share), share

@@ -20,8 +20,10 @@ from pnpd_torch.restore.deciding import decide
 from pnpd_torch.restore.eager import choose_now, restore_now
 from pnpd_torch.restore.progress import Progress, Show
 from pnpd_torch.restore.regions import check_region
+from pnpd_torch.restore.selection import overlap
 from pnpd_torch.restore.source import Source
-from pnpd_torch.restore.tiles import Window, sizes, whole
+from pnpd_torch.restore.tally import Tally
+from pnpd_torch.restore.tiles import Window, sizes, whole, within
 from pnpd_torch.restore.work import Target, Work
 
 
@@ -33,10 +35,17 @@ class Result:
         image: the restored image or region.
         misfit_map: on request, for each of its pixels: the observed value less the blurred result,
             over the noise's standard deviation. It is NaN where nothing was observed.
+        tallies: for each picture that was restored, what was counted in it. With Dask, none.
     """
 
     image: Any
     misfit_map: Any = None
+    tallies: tuple[Tally, ...] = ()
+
+    @property
+    def guard_kept(self) -> float | None:
+        """The share of the result that the guard let stand; None if it was off, and with Dask."""
+        return Tally.total(self.tallies).guard_kept
 
     @property
     def misfit(self) -> Any:
@@ -63,14 +72,18 @@ class Job:
         self, work: Work, image: Array, source: Source, progress: Show | None, like: Any
     ) -> None:
         self._like = like  # the DataArray whose labels the results get, or None
-        self._work, self._image, self._source, self._show = work, image, source, progress
+        self._work, self._image, self._whole, self._show = work, image, source, progress
+        self._box, self._source = whole(work.layout.spatial), source
+        if (only := work.request.only) is not None:  # the work sees it as a picture by itself
+            self._box, self._source = only.placed(self._box), source[..., *only.box]
+            self._source = self._source if only.mask is None else self._source.without(~only.mask)
         self._choices: tuple[Choice, ...] | None = None
         self._unfinished: Progress | None = Progress(progress)
         if arrays.is_lazy(image):
             self._check_lazy(progress)
             work.blocks(whole(work.layout.spatial))  # too little memory is named by the call
         else:
-            self._keep(choose_now(work, source, self._unfinished))
+            self._keep(choose_now(work, self._source, source, self._unfinished))
 
     @property
     def choices(self) -> tuple[Choice, ...]:
@@ -79,7 +92,8 @@ class Job:
             return self._choices
         from pnpd_torch.restore.lazy import choose_later
 
-        return self._keep(list(choose_later(self._work, self._source, False).compute().ravel()))
+        choices = choose_later(self._work, self._source, self._whole, warns=False)
+        return self._keep(list(choices.compute().ravel()))
 
     def _keep(self, choices: list[Choice]) -> tuple[Choice, ...]:
         self._choices, named = tuple(choices), len(choices) > 1 and not self._work.is_measured_once
@@ -92,7 +106,10 @@ class Job:
 
     @cached_property
     def defects(self) -> list[tuple[int, int]]:
-        """For each picture, how many pixels are kept as they are, and how many filled in."""
+        """For each picture, how many pixels are kept as they are, and how many filled in.
+
+        It searches all of the image. A run counts the same, in its result's `tallies`.
+        """
         work, choices, region = self._work, self.choices, whole(self._work.layout.spatial)
         if arrays.is_lazy(self._image) and any(each.measured.survey for each in choices):
             from pnpd_torch.restore import lazy
@@ -107,7 +124,7 @@ class Job:
         return [(kept, filled) for kept, filled in np.reshape(counts, (-1, 2)).tolist()]
 
     def describe(self) -> str:
-        """The line that `report` gets."""
+        """What was chosen, in one line."""
         work = self._work
         blocks = list(itertools.product(*work.blocks(whole(work.layout.spatial))))
         if self._choices is None:
@@ -117,10 +134,8 @@ class Job:
             )
         tiles = sum(len(work.tiles(self._choices[0], block)) for block in blocks)
         device = f"; on {work.request.device}" * (work.request.device.type != "cpu")
-        kept, filled = map(sum, zip(*self.defects, strict=True))
         line = describe(self._choices, work.is_measured_once)
-        line += f"; pixels of frames or captions kept as they are: {kept}" * (kept > 0)
-        line += f"; bad pixels filled in: {filled}" * (filled > 0)
+        line += f"; only in {work.request.only}" * (work.request.only is not None)
         return line + device + f"; in {tiles} tiles" * (tiles > 1)
 
     def run(
@@ -154,14 +169,15 @@ class Job:
             dropping = (*dropping[:axis], picked, *dropping[axis + 1 :])
         if arrays.is_lazy(self._image):
             self._check_lazy(progress)
-            target = self._run_later(work, window, stack, part, misfit)
+            target, tallies = self._run_later(work, window, stack, part, misfit), []
         else:
             counter = self._unfinished if progress is None else None
             self._unfinished = None  # only the first run goes on with the count of `prepare`
             counter = counter or Progress(progress or self._show)
-            target = self._run_now(work, window, stack, part, misfit, counter)
+            target, tallies = self._run_now(work, window, stack, part, misfit, counter)
         target = target if region is None else target.part(*dropping)
-        return Result(*(target if like is None else labels.labelled(like, *target)))
+        image, misfit_map = target if like is None else labels.labelled(like, *target)
+        return Result(image, misfit_map, tuple(tallies))
 
     def _run_now(
         self,
@@ -171,7 +187,7 @@ class Job:
         part: Window,
         misfit: bool,
         progress: Progress,
-    ) -> Target:
+    ) -> tuple[Target, list[Tally]]:
         image = arrays.empty_like(
             self._image, sizes(window), work.dtype if work.request.floats else None
         )
@@ -183,8 +199,14 @@ class Job:
         if work is not self._work:
             choices = [decide(work.request, each.measured) for each in choices]
         arranged = Target(*(each if each is None else work.layout.arrange(each) for each in target))
-        restore_now(work, self._source[stack], choices, part, arranged, progress)
-        return target
+        if (inner := overlap(part, self._box)) != part:
+            arranged.image[...] = self._whole[stack].pixels[..., *part]
+            if arranged.misfit is not None:
+                arranged.misfit[...] = math.nan
+        if min(sizes(inner)) <= 0:
+            return target, []
+        region, into = within(inner, self._box), arranged.part(..., *within(inner, part))
+        return target, restore_now(work, self._source[stack], choices, region, into, progress)
 
     def _run_later(
         self, work: Work, window: Window, stack: Window, part: Window, misfit: bool
@@ -192,11 +214,17 @@ class Job:
         from pnpd_torch.restore import lazy
 
         if self._choices is None:
-            choices = lazy.choose_later(self._work, self._source, warns=True)
+            choices = lazy.choose_later(self._work, self._source, self._whole, warns=True)
         else:
             choices = lazy.as_lazy(self._choices, work)
         dtype = np.dtype(f"f{work.dtype.itemsize}") if work.request.floats else self._image.dtype
-        target = lazy.restore_later(work, self._source[stack], choices[stack], part, dtype, misfit)
+        inner, target = overlap(part, self._box), None
+        if min(sizes(inner)) > 0:
+            source, region = self._source[stack], within(inner, self._box)
+            target = lazy.restore_later(work, source, choices[stack], region, dtype, misfit)
+        if target is None or inner != part:
+            rest = self._whole[stack].pixels[..., *part].astype(dtype)
+            target = lazy.set_into(rest, target, within(inner, part), misfit)
         chunks = self._image[window].chunks
         return Target(
             *(t if t is None else lazy.rechunk(work.layout.put_back(t), chunks) for t in target)

@@ -19,11 +19,11 @@ from pnpd_torch.restore.tiles import Grid, Window, sizes, whole
 from pnpd_torch.restore.work import Target, Work
 
 
-def choose_later(work: Work, source: Source, warns: bool) -> da.Array:
+def choose_later(work: Work, source: Source, uncropped: Source, warns: bool) -> da.Array:
     """The choices as an array of objects with the axes of `source`, and a chunk for each."""
     ndim, stack = source.pixels.ndim, work.layout.stack
     parts = _gather(source, work.samples, work, joined=True)
-    parts += _gather(source, work.fields, work, joined=True) if work.fields else []
+    parts += _gather(uncropped, work.fields, work, joined=True) if work.fields else []
     single = {
         "chunks": (1,) * ndim,
         "meta": np.empty((0,) * ndim, object),
@@ -63,6 +63,16 @@ def restore_later(
         token="deblur",
     )
     return Target(restored["image"], restored["misfit"]) if misfit else Target(restored, None)
+
+
+def set_into(pixels: da.Array, part: Target | None, window: Window, misfit: bool) -> Target:
+    """The pixels, and a misfit of NaN, with a restored part in this window of them."""
+    unknown = da.full(pixels.shape, np.nan, dtype="f4", chunks=pixels.chunks) if misfit else None
+    target = Target(pixels.copy(), unknown)
+    for around, inside in zip(target, part or (None, None), strict=True):
+        if inside is not None:
+            around[..., *window] = inside
+    return target
 
 
 def count_later(work: Work, source: Source, choices: da.Array) -> da.Array:
@@ -136,15 +146,15 @@ def _apart(
 def _choose_for_frame(
     work: Work, nan_is_missing: bool, chosen: NDArray, *mosaic: NDArray
 ) -> NDArray:
+    work.step()
     samples = _apart(work, nan_is_missing, work.frame_samples, mosaic)
     return np.full(chosen.shape, work.choose_for_frame(chosen.item(), samples), object)
 
 
 def _choose(work: Work, nan_is_missing: bool, warns: bool, *mosaics: NDArray) -> NDArray:
     apart = partial(_apart, work, nan_is_missing)
-    choice = work.choose(
-        apart(work.samples, mosaics), apart(work.fields, mosaics[2:]), lambda: None
-    )
+    work.step()
+    choice = work.choose(apart(work.samples, mosaics), apart(work.fields, mosaics[2:]), work.step)
     for warning in choice.warnings * warns:
         warnings.warn(warning, stacklevel=1)
     return np.full((1,) * mosaics[0].ndim, choice, object)
@@ -166,7 +176,7 @@ def _restore(
     target = Target(result["image"], result["misfit"]) if dtype.names else Target(result, None)
     source = _source(pixels, mask, nan_is_missing, result.ndim)
     choice = decide(work.request, chosen.item().measured)  # the strength may be another
-    work.restore(choice, source, work.reach(block), block, target, Progress())
+    work.restore(choice, source, work.reach(block), block, target, Progress(work.step))
     return result[(None,) * (pixels.ndim - result.ndim)]
 
 

@@ -26,7 +26,6 @@ from pnpd_torch.restore import arrays
 from pnpd_torch.restore.counting import sign_of_photons
 from pnpd_torch.restore.devices import on_device
 from pnpd_torch.restore.errors import NothingObservedError
-from pnpd_torch.restore.estimating import estimate_blur
 from pnpd_torch.restore.psf import prepare_psf
 from pnpd_torch.restore.request import COUNTING, Request
 from pnpd_torch.restore.samples import Sample
@@ -96,11 +95,14 @@ def measure(
     if request.series:  # a dropped frame tells nothing of the others
         samples = [each for each in samples if not each.is_flat] or samples
     patches, missing = stacked([each.source for each in samples])
-    if request.defects and not request.runs_a_solver:
+    if request.finds_defects:
         given = None if psf is None else torch.from_numpy(psf)
         defects = survey(patches, missing, given if psf_field is None else psf_field.sharpest())
     if psf is None:
-        estimate = estimate_blur(fields, defects, shape[1:], tick=tick)
+        if (region := request.search.region) is None:
+            estimate = request.search.run(fields, shape[1:], defects, tick)
+        else:
+            estimate = request.search.run_in_region(region, fields, request.finds_defects, tick)
         if estimate.doubt or estimate.is_sharp:
             return Measurements(shape, None, _units(request, patches.dtype), estimate)
         psf = prepare_psf(estimate.psf)

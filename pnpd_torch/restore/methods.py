@@ -1,6 +1,5 @@
 """The ways of restoring a tile. Each holds all that was chosen for its picture."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -25,7 +24,6 @@ from pnpd_torch.priors.saturation import recovery_iterations
 from pnpd_torch.priors.shipped import shipped_photons
 from pnpd_torch.regularizers.filters import FilterBank
 from pnpd_torch.restore.devices import on_device
-from pnpd_torch.restore.guard import Guard
 from pnpd_torch.restore.measurements import model_for
 from pnpd_torch.restore.psf import typical_psfs
 from pnpd_torch.restore.request import COUNTING, Request
@@ -177,7 +175,6 @@ class PhotographMethod:
     reading: Reading
     light: Reading | None
     white: float
-    guard: Guard | None
 
     @property
     def steps(self) -> int:
@@ -193,14 +190,7 @@ class PhotographMethod:
             observation = tile.observation(self.psf, self.request.boundary)
             straight = straightened(observation, _moved(self.light, tile), tick).observed
             return self._restore(tile._replace(observed=straight, clipping=None), tick) * self.white
-        restored = self._restore(tile, tick)
-        if self.guard is None:
-            return restored
-        known = (
-            tile.observed if tile.missing is None else restored.where(tile.missing, tile.observed)
-        )
-        white = math.inf if tile.clipping is None else tile.clipping[1]
-        return self.guard(known, restored, tile.psf(self.psf), white)
+        return self._restore(tile, tick)
 
     def _restore(self, tile: Tile, tick: Tick) -> Tensor:
         request, device = self.request, tile.observed.device

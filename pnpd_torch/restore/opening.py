@@ -2,25 +2,30 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor, nn
 
+from pnpd_torch.blind.verdict import estimate
 from pnpd_torch.masks import either, split_mask
 from pnpd_torch.operators.field import PSFField
 from pnpd_torch.priors.photons.calibration import Detector
 from pnpd_torch.restore import labels
 from pnpd_torch.restore.arrays import check_array, exact_dtype, is_lazy
 from pnpd_torch.restore.devices import find_device, free_memory, installed_memory
+from pnpd_torch.restore.estimating import Estimator, Search
 from pnpd_torch.restore.job import Job, warn
-from pnpd_torch.restore.layout import find_layout
+from pnpd_torch.restore.layout import Layout, find_layout
 from pnpd_torch.restore.memory import parse_memory
 from pnpd_torch.restore.progress import Show
 from pnpd_torch.restore.psf import fit_psf, prepare_field, prepare_psf
 from pnpd_torch.restore.request import Request
+from pnpd_torch.restore.selection import Selection, check_selection
 from pnpd_torch.restore.source import Source, check_mask
-from pnpd_torch.restore.tiles import Memory
+from pnpd_torch.restore.tiles import Memory, sizes
 from pnpd_torch.restore.views import check_view_axis, merge_views
 from pnpd_torch.restore.work import Work
 from pnpd_torch.solvers.solver import Solver
@@ -33,13 +38,18 @@ def open_job(
     *,
     view_axis: int | str | None = None,
     missing: object = None,
+    kind: str | None = None,
+    estimate_from: object = None,
+    only: object = None,
+    estimator: Estimator = estimate,
+    on_step: Callable[[], None] | None = None,
     memory: float | str | None = None,
     device: str | torch.device | None = None,
     progress: Show | None = None,
     report: Callable[[str], object] | None = None,
     **options: Any,
 ) -> Job:
-    """The arguments are those of `deblur`, and the further fields of a `Request`."""
+    """The arguments are those of `deblur`, and the further fields of `Request` and `Work`."""
     like: Any = image if labels.is_labelled(image) else None
     missing, channel_axis = labels.plain(missing, like), labels.axis_number(like, channel_axis)
     image, hidden = split_mask(labels.plain(image))
@@ -66,6 +76,12 @@ def open_job(
     # A cluster's workers are other computers.
     limits = Memory(given, free_memory(place), math.inf if is_lazy(array) else installed_memory())
     detector = Detector(*(options.pop(name, None) for name in ("gain", "offset", "read_noise")))
+    part = check_selection("only", only, layout.spatial)
+    region = check_selection("estimate_from", estimate_from, layout.spatial)
+    if psf is not None and (name := "kind" if kind is not None else region and "estimate_from"):
+        raise ValueError(f"{name} is for estimating the blur, and a PSF is given; leave out one")
+    search = Search(kind, (region or part) if psf is None else None, None, estimator)
+    options |= {"search": search, "only": part}
     request = Request(**options, detector=detector, memory=limits, device=place)
     request.check_axes(len(layout.spatial), has_psf=psf is not None)
     if isinstance(psf, PSFField):
@@ -80,12 +96,21 @@ def open_job(
     mask = either(check_mask(missing, array, layout), hidden)
     mask = None if mask is None else layout.arrange(mask)
     source = Source(layout.arrange(array), mask, nan_is_missing=isinstance(missing, str))
-    job = Job(
-        Work(request, layout, kernel, exact_dtype(array), field), array, source, progress, like
-    )
+    if part is not None:
+        layout = replace(layout, spatial=(*layout.spatial[:-2], *sizes(part.box)))
+        kernel = kernel if kernel is None or field is not None else _fitted(kernel, layout, part)
+    work = Work(request, layout, kernel, exact_dtype(array), field, on_step)
+    job = Job(work, array, source, progress, like)
     if report is not None:
         report(job.describe())
     return job
+
+
+def _fitted(psf: NDArray, layout: Layout, part: Selection) -> NDArray:
+    try:
+        return fit_psf(psf, layout.spatial, periodic=False, has_channels=False)
+    except ValueError:
+        raise ValueError(f"only is {part}, which is smaller than the PSF; enlarge it") from None
 
 
 def _warn_of_a_copy(model: nn.Module, home: torch.device) -> None:

@@ -11,7 +11,8 @@ from pnpd_torch.priors.photons.calibration import Detector
 from pnpd_torch.priors.photons.layer import PhotonLayer
 from pnpd_torch.priors.shipped import SHIPPED, Shipped
 from pnpd_torch.regularizers.tv import TV
-from pnpd_torch.restore.estimating import NO_VOLUMES
+from pnpd_torch.restore.estimating import NO_VOLUMES, Search
+from pnpd_torch.restore.selection import Selection
 from pnpd_torch.restore.tiles import Memory
 from pnpd_torch.solvers.problem import check_clipping
 from pnpd_torch.solvers.solver import Solver
@@ -41,6 +42,9 @@ class Request:
     detector: Detector = field(default_factory=Detector)
     series: bool = False
     defects: bool = True
+    guard: bool = True
+    search: Search = field(default_factory=Search)
+    only: Selection | None = None
     memory: Memory = field(default_factory=Memory)
     device: torch.device = field(default_factory=lambda: torch.device("cpu"))
     instrument: str = ""
@@ -58,7 +62,7 @@ class Request:
                 check_number(name, getattr(self, name), zero=name != "nu")
         if self.iterations is not None:
             check_count("iterations", self.iterations)
-        for name in ("linear", "series", "defects"):
+        for name in ("linear", "series", "defects", "guard"):
             if not isinstance(getattr(self, name), bool):
                 raise TypeError(f"{name} must be True or False, not {getattr(self, name)!r}")
         if isinstance(self.clipping, str):
@@ -79,6 +83,10 @@ class Request:
                 raise ValueError(
                     "spacing is for TV and the Hessian; leave it out with a model or another prior"
                 )
+        if self.only is not None and self.boundary == "periodic":
+            raise ValueError(
+                "only has a region, which does not wrap round; leave out boundary='periodic'"
+            )
         if self.model is not None:
             if not isinstance(self.model, Solver | Shipped):
                 raise TypeError(
@@ -143,6 +151,10 @@ class Request:
     def runs_a_solver(self) -> bool:
         """Whether the paper's or a given one runs, on the picture just as it is."""
         return self.fixed or isinstance(self.model, Solver)
+
+    @property
+    def finds_defects(self) -> bool:
+        return self.defects and not self.runs_a_solver
 
     @property
     def relative_spacing(self) -> list[float] | None:

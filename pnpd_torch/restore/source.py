@@ -7,8 +7,10 @@ from types import EllipsisType
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
+from pnpd_torch.masks import either
 from pnpd_torch.restore.arrays import Array, is_float, is_lazy, to_numpy, to_tensor
 from pnpd_torch.restore.errors import NothingObservedError
 from pnpd_torch.restore.layout import Layout
@@ -59,6 +61,18 @@ class Source:
     def __getitem__(self, index: tuple[int | slice | EllipsisType, ...]) -> "Source":
         mask = None if self.mask is None else self.mask[index]
         return Source(self.pixels[index], mask, self.nan_is_missing)
+
+    def without(self, pixels: NDArray) -> "Source":
+        """With those rows and columns missing as well at which this mask is True."""
+        if not pixels.any():
+            return self
+        mask: Array = pixels
+        if is_lazy(self.pixels):
+            import dask.array
+
+            mask = dask.array.asarray(mask)  # or Dask would copy it at its broadcast size
+        mask = either(self.mask, np.broadcast_to(mask, tuple(self.pixels.shape)))
+        return Source(self.pixels, mask, self.nan_is_missing)
 
     def parts(self, grid: Sequence[Sequence[slice]], dimensions: int) -> list["Source"]:
         """The (C, *spatial) parts under a grid of windows along all axes but the channels'."""

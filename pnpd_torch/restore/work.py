@@ -6,14 +6,17 @@ several if the method needs more room than was foreseen. Arrays go the same way,
 """
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from types import EllipsisType
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
 from pnpd_torch.defects.search import Defects, find
 from pnpd_torch.masks import either
@@ -22,6 +25,7 @@ from pnpd_torch.restore import arrays
 from pnpd_torch.restore.arrays import Array
 from pnpd_torch.restore.choice import Choice
 from pnpd_torch.restore.deciding import WIDEST_ESTIMATED_MARGIN, decide
+from pnpd_torch.restore.guard import Shot
 from pnpd_torch.restore.layout import Layout
 from pnpd_torch.restore.measurements import measure, measure_frame
 from pnpd_torch.restore.methods import Tile, footprint_of
@@ -29,8 +33,8 @@ from pnpd_torch.restore.misfit import misfit_of
 from pnpd_torch.restore.progress import Progress
 from pnpd_torch.restore.request import Request
 from pnpd_torch.restore.samples import Sample, sample_windows
-from pnpd_torch.restore.scene import field_windows
 from pnpd_torch.restore.source import Source
+from pnpd_torch.restore.tally import Tally
 from pnpd_torch.restore.tiles import (
     Footprint,
     Grid,
@@ -53,13 +57,13 @@ class Target(NamedTuple):
     image: Array
     misfit: Array | None
 
-    def part(self, *index: int | slice) -> "Target":
+    def part(self, *index: int | slice | EllipsisType) -> "Target":
         return Target(self.image[index], None if self.misfit is None else self.misfit[index])
 
 
 @dataclass(frozen=True)
 class Work:
-    """A call without its pixels."""
+    """A call without its pixels. With `only`, its picture is the box around that region."""
 
     request: Request
     layout: Layout
@@ -68,6 +72,12 @@ class Work:
     """That in which the pixels are read."""
     field: PlacedField | None = None
     """The blur, if it varies over the picture. `psf` is then the mean of its PSFs."""
+    on_step: Callable[[], None] | None = None
+    """Called within Dask's tasks, which it stops by raising. It serves in one process only."""
+
+    def step(self, *_: int) -> None:
+        if self.on_step is not None:
+            self.on_step()
 
     @property
     def samples(self) -> Grid:
@@ -81,12 +91,13 @@ class Work:
 
     def _samples(self, stack: tuple[int, ...]) -> Grid:
         extents = (1, 1) if self.psf is None else self.psf.shape[2:]
-        return sample_windows((*stack, *self.layout.spatial), extents)
+        grid = sample_windows((*stack, *self.layout.spatial), extents)
+        return grid if self.request.only is None else self.request.only.aimed(grid)
 
     @property
     def fields(self) -> Grid | None:
-        """Where the blur is sought, if it is."""
-        return field_windows(self.layout.spatial) if self.psf is None else None
+        """Where in the uncropped picture the blur is sought, if it is."""
+        return self.request.search.fields(self.layout.spatial) if self.psf is None else None
 
     @property
     def is_measured_once(self) -> bool:
@@ -118,8 +129,7 @@ class Work:
         if self.psf is None and footprint.margins is not None:
             footprint = footprint._replace(margins=(WIDEST_ESTIMATED_MARGIN,) * 2)
         window = footprint.window(region, self.layout.spatial)
-        searches = self.request.defects and not self.request.runs_a_solver
-        return widened(window, self.layout.spatial, [_SEARCHED * searches] * 2)
+        return widened(window, self.layout.spatial, [_SEARCHED * self.request.finds_defects] * 2)
 
     def _defects(self, choice: Choice, source: Source, held: Window, window: Window) -> Defects:
         if (survey := choice.measured.survey) is None:
@@ -159,9 +169,7 @@ class Work:
         counts = np.zeros(2, int)
         for core in self.tiles(choice, block):
             window = choice.method.footprint.window(core, self.layout.spatial)
-            found = self._defects(choice, source, held, window)
-            inner = within(core, window)
-            counts += [0 if m is None else int(m[:, *inner].any(dim=0).sum()) for m in found]
+            counts += _counted(self._defects(choice, source, held, window), within(core, window))
         return counts
 
     def restore(
@@ -172,17 +180,27 @@ class Work:
         block: Window,
         target: Target,
         progress: Progress,
-    ) -> None:
+    ) -> Tally:
         """Restore a `block` of a picture into `target`. `source` is the part `held` of it."""
+        tallies, only = [], self.request.only
         for core in self.tiles(choice, block):
             window = choice.method.footprint.window(core, self.layout.spatial)
-            part, defects = (
-                source[:, *within(window, held)],
-                self._defects(choice, source, held, window),
-            )
+            part, into = source[:, *within(window, held)], target.part(..., *within(core, block))
             with progress.part(choice.method.steps) as tick:
-                into = target.part(slice(None), *within(core, block))
-                self._restore_tile(choice, part, defects, window, within(core, window), into, tick)
+                if only is None or only.inside(core).any():
+                    defects = self._defects(choice, source, held, window)
+                    tallies.append(
+                        self._restore_tile(choice, part, defects, window, core, into, tick)
+                    )
+                    continue
+                into.image[...] = part.pixels[:, *within(core, window)]
+                if into.misfit is not None:
+                    into.misfit[...] = math.nan
+        return Tally.total(tallies)
+
+    def _field(self, window: Window) -> PlacedField | None:
+        only = self.request.only
+        return self.field and self.field.window(window if only is None else only.placed(window))
 
     @torch.no_grad()
     def _restore_tile(
@@ -191,25 +209,55 @@ class Work:
         source: Source,
         defects: Defects,
         window: Window,
-        core: Window,
+        placed_core: Window,
         target: Target,
         tick: Callable[[], None],
-    ) -> None:
+    ) -> Tally:
         (values, missing), units, device = source.read(), choice.measured.units, self.request.device
+        core, only = within(placed_core, window), self.request.only
         kept = ~missing if choice.prior is None and missing is not None else defects.kept
         missing = either(missing, either(*defects))
         home, values, (black, white) = values.device, units.enter(values), choice.levels
         low, high = values.aminmax()
         clipping = (black, white) if low <= black or high >= white else None
         gaps = None if missing is None else missing[None].to(device)
-        field = None if self.field is None else self.field.window(window)
-        tile = Tile(values[None].to(device), gaps, clipping, window, field)
+        tile = Tile(values[None].to(device), gaps, clipping, window, self._field(window))
         with torch.autocast(device.type, enabled=False):
-            restored = choice.method.restore(tile, tick)
+            restored, reverted = _guarded(choice, tile, choice.method.restore(tile, tick))
             if target.misfit is not None:
                 misfit = misfit_of(restored, tile, self.request, choice, tick)
                 arrays.store(misfit[0][:, *core].to(home), target.misfit)
-        arrays.store(units.leave(restored[0][:, *core].to(home), self.dtype), target.image)
+        result, weights = restored[0][:, *core].to(home), values.new_ones(())
+        kept = None if kept is None else kept[:, *core]
+        if only is not None:
+            weights, before = (
+                torch.from_numpy(only.weights(placed_core)).to(result),
+                values[:, *core],
+            )
+            before = before if missing is None else result.where(missing[:, *core], before)
+            result = before.lerp(result, weights)
+            if kept is not None or choice.prior is not None:
+                kept = either(kept, (weights == 0).expand_as(result))
+        arrays.store(units.leave(result, self.dtype), target.image)
         if kept is not None or choice.prior is None:  # floats may have rounded wide integers
-            where = None if kept is None else kept[:, *core]
-            arrays.copy_where(source.pixels[:, *core], target.image, where)
+            arrays.copy_where(source.pixels[:, *core], target.image, kept)
+        if reverted is None:
+            return Tally(*_counted(defects, core))
+        reverted = reverted[0, 0][core].to(home)
+        shares = float(weights.expand_as(reverted).sum()), float((weights * reverted).sum())
+        return Tally(*_counted(defects, core), *shares)
+
+
+def _counted(defects: Defects, core: Window) -> tuple[int, int]:
+    kept, filled = (0 if m is None else int(m[:, *core].any(dim=0).sum()) for m in defects)
+    return kept, filled
+
+
+def _guarded(choice: Choice, tile: Tile, restored: Tensor) -> tuple[Tensor, Tensor | None]:
+    """And the share of the input in each pixel, if there is a guard."""
+    if choice.guard is None or choice.measured.psf is None:
+        return restored, None
+    field = tile.field and tile.field.to(tile.observed)
+    white = math.inf if tile.clipping is None else tile.clipping[1]
+    shot = Shot(tile.observed, tile.missing, tile.psf(choice.measured.psf), field, white)
+    return choice.guard(shot, restored)

@@ -14,7 +14,7 @@ def defocused(radius):
 
 def test_deblur_needs_no_psf_and_shows_the_one_that_it_found(pnpd):
     Image.fromarray(picture := defocused(5)).save("in.png")
-    status, [line] = pnpd("deblur in.png -o out.png --prior tv --compare both.png")
+    status, [line, _] = pnpd("deblur in.png -o out.png --prior tv --compare both.png")
     assert (status, line.startswith("pnpd: in.png: defocus of radius ")) == (0, True)
     np.testing.assert_array_equal(Image.open("out.png"), deblur(picture, None, -1, "tv"))
     figure = np.asarray(Image.open("both.png").convert("L"))
@@ -29,7 +29,7 @@ def test_each_picture_of_a_folder_gets_its_own_estimate(pnpd):
     for radius in (4, 7):
         Image.fromarray(defocused(radius)).save(f"in/{radius}.png")
     status, lines = pnpd("deblur in -o out --prior tv")
-    radii = [float(line.split("radius ")[1].split()[0]) for line in lines[:2]]
+    radii = [float(line.split("radius ")[1].split()[0]) for line in lines[:4:2]]
     assert (status, radii) == (0, pytest.approx([4, 7], abs=0.2))
 
 

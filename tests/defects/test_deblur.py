@@ -10,6 +10,7 @@ from scipy import ndimage
 
 from pnpd_torch import deblur, prepare
 from pnpd_torch.cli import main
+from pnpd_torch.restore import work
 from tests.defects.scenes import PSF, blurred, caption, paint, photograph, rim, scene, stars
 
 FRAME, TEXT = rim(70, 2, 2, 2), caption(smoothed=False) > 0
@@ -35,6 +36,13 @@ def test_marks_come_back_and_do_no_harm():
     assert error(restored) < 1.05 * error(deblur(photograph(), PSF, prior="tv"))
     assert f"kept as they are: {KEPT.sum()}; bad pixels filled in: 9" in lines[0]
     assert error(deblur(marked(), PSF, prior="tv", defects=False)) > 1.2 * error(restored)
+
+
+def test_the_report_needs_no_search_of_its_own(monkeypatch):
+    searches, find = [], work.find
+    monkeypatch.setattr(work, "find", lambda *given: searches.append(1) or find(*given))
+    deblur(marked(), PSF, prior="tv", report=lambda line: None)
+    assert len(searches) == 1
 
 
 def test_the_papers_solver_sees_every_pixel():

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal
 
 from pnpd_torch import deblur, disk_psf, prepare
-from pnpd_torch.restore import measurements, methods, samples
+from pnpd_torch.restore import estimating, methods, samples
 from pnpd_torch.restore.deciding import decide
 from pnpd_torch.restore.request import Request
 from pnpd_torch.restore.tiles import Memory
@@ -114,7 +114,7 @@ def test_a_bad_region_is_named(region, said):
 def test_another_strength_needs_no_new_estimate():
     image = shot(disk_psf(5))[1]
     job, expected = prepare(image, prior="tv"), deblur(image, prior="tv", strength=3)
-    with mock.patch.object(measurements, "estimate_blur") as estimate:
+    with mock.patch.object(estimating.Search, "run") as estimate:
         assert_array_equal(job.run(strength=3).image, expected)
         assert np.abs(job.run().image - expected).max() > 0.01
     estimate.assert_not_called()

@@ -45,7 +45,7 @@ def test_tiles_share_one_estimate():
     wide, lines = shot(disk_psf(5), np.hstack([SCENE, SCENE[:, ::-1], SCENE]))[1], []
     tiled = deblur(wide, prior="tv", memory="9MiB", report=lines.append)
     assert lines[0].startswith("defocus of radius")
-    assert lines[0].endswith("tiles")
+    assert " tiles; the guard kept " in lines[0]
     assert np.abs(tiled - deblur(wide, prior="tv")).mean() < 1e-3
 
 
