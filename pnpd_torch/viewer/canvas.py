@@ -6,9 +6,9 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from napari.layers import Image, Labels, Shapes
 
+from pnpd_torch.restore.selection import Selection
 from pnpd_torch.viewer import regions
 from pnpd_torch.viewer.documents import KEY, Document, Link
-from pnpd_torch.viewer.regions import Region
 from pnpd_torch.viewer.session import Restored
 
 _ROLE = "pnpd-torch role"
@@ -60,7 +60,7 @@ class Canvas:
             np.clip(place, 0, np.array(_data(layer).shape[: len(place)]) - 1).astype(int).tolist()
         )
 
-    def region(self, layer: Image, drawing: Any) -> Region:
+    def region(self, layer: Image, drawing: Any) -> Selection:
         """That of a layer of shapes or labels, or without one the part in view."""
         shape, dims = _data(layer).shape[: layer.ndim][-2:], self.viewer.dims
         if isinstance(drawing, Labels):

@@ -1,22 +1,16 @@
 """The part of a picture's plane that is in view, drawn or painted."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from PIL import Image, ImageDraw
+
+from pnpd_torch.pictures.selections import Box
+from pnpd_torch.restore.selection import Selection
+from pnpd_torch.restore.tiles import sizes
 
 PREVIEW_SIDE = 512
-
-Box = tuple[slice, slice]
-
-
-@dataclass(frozen=True, eq=False)
-class Region:
-    """Rows and columns, and which of the pixels in them belong to it."""
-
-    box: Box
-    mask: NDArray[np.bool_]
 
 
 def _box(corners: NDArray, shape: Sequence[int], what: str) -> Box:
@@ -28,13 +22,13 @@ def _box(corners: NDArray, shape: Sequence[int], what: str) -> Box:
     return slice(starts[0], stops[0]), slice(starts[1], stops[1])
 
 
-def in_view(corners: NDArray, shape: Sequence[int]) -> Region:
+def in_view(corners: NDArray, shape: Sequence[int]) -> Selection:
     """The middle of what is seen between two corners, so that a preview stays quick."""
     sides = []
     for side in _box(corners, shape, "the view"):
         excess = max(side.stop - side.start - PREVIEW_SIDE, 0)
         sides.append(slice(side.start + excess // 2, side.stop - (excess + 1) // 2))
-    return Region((sides[0], sides[1]), np.ones([s.stop - s.start for s in sides], bool))
+    return Selection(tuple(shape), tuple(sides))
 
 
 def _ellipse(corners: NDArray) -> NDArray:
@@ -43,10 +37,13 @@ def _ellipse(corners: NDArray) -> NDArray:
     return corners.mean(axis=0) + np.cos(angles) * across + np.sin(angles) * down
 
 
-def drawn(shapes: Sequence[tuple[str, NDArray]], shape: Sequence[int]) -> Region:
-    """Each shape has napari's name of its kind, and its corners as (row, column)."""
-    from matplotlib.path import Path
+def _is_upright_rectangle(corners: NDArray) -> bool:
+    sides = corners - np.roll(corners, 1, axis=0)
+    return len(corners) == 4 and np.allclose(np.abs(sides).min(axis=1), 0, atol=1e-2)
 
+
+def drawn(shapes: Sequence[tuple[str, NDArray]], shape: Sequence[int]) -> Selection:
+    """Each shape has napari's name of its kind, and its corners as (row, column)."""
     outlines = [
         _ellipse(corners) if kind == "ellipse" else corners
         for kind, corners in shapes
@@ -55,12 +52,20 @@ def drawn(shapes: Sequence[tuple[str, NDArray]], shape: Sequence[int]) -> Region
     if not outlines:
         raise ValueError("the region's layer has no shape; draw a rectangle, ellipse or polygon")
     box = _box(np.concatenate(outlines), shape, "the drawn region")
-    places = np.moveaxis(np.mgrid[box], 0, -1)
-    inside = [Path(outline).contains_points(places.reshape(-1, 2)) for outline in outlines]
-    return Region(box, np.any(inside, axis=0).reshape(places.shape[:2]))
+    around = Selection(tuple(shape), box)
+    if len(outlines) == 1 and _is_upright_rectangle(outlines[0]):
+        return around
+    sheet = Image.new("1", sizes(box)[::-1])
+    for outline in outlines:
+        points = (outline - [each.start for each in box])[:, ::-1].round()
+        ImageDraw.Draw(sheet).polygon(points.ravel().tolist(), fill=1)
+    if not (mask := np.asarray(sheet) != 0).any():
+        raise ValueError("the drawn region holds no pixel of the picture; move it onto the picture")
+    inner = Selection.of_mask(mask)
+    return Selection(around.plane, around.placed(inner.box), inner.mask)
 
 
-def painted(labels: NDArray, shape: Sequence[int]) -> Region:
+def painted(labels: NDArray, shape: Sequence[int]) -> Selection:
     """Where any plane of the labels is not zero."""
     if labels.shape[-2:] != tuple(shape):
         raise ValueError(
@@ -70,5 +75,4 @@ def painted(labels: NDArray, shape: Sequence[int]) -> Region:
     mask = np.asarray(labels.any(axis=tuple(range(labels.ndim - 2))))
     if not mask.any():
         raise ValueError("the region's labels are empty; paint the region on them")
-    box = _box(np.argwhere(mask), shape, "the painted region")
-    return Region(box, mask[box])
+    return Selection.of_mask(mask)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from pnpd_torch.blind.verdict import Estimate
 from pnpd_torch.files.destinations import check_apart
 from pnpd_torch.files.images import check_fit, check_output, write_image
 from pnpd_torch.files.picture import MAX_BYTES, Picture, rename_axes
@@ -23,9 +24,12 @@ from pnpd_torch.pictures.points import measured_psf
 from pnpd_torch.pictures.preparing import matched
 from pnpd_torch.pictures.restoring import PictureJob, prepare_picture
 from pnpd_torch.restore.job import Result
+from pnpd_torch.restore.progress import Show
+from pnpd_torch.restore.selection import Selection
+from pnpd_torch.restore.tally import Tally
 from pnpd_torch.viewer.documents import Document
-from pnpd_torch.viewer.regions import Region
-from pnpd_torch.viewer.settings import Origin, Settings
+from pnpd_torch.viewer.estimates import Estimates, no_blur
+from pnpd_torch.viewer.settings import Origin, Settings, fingerprint
 from pnpd_torch.viewer.worker import PREVIEWING, Progress, collected_warnings
 
 _KEPT_PLANS = 8
@@ -41,6 +45,8 @@ class Plan:
     """To be looked at: that of the first channel or node."""
     notes: list[str]
     warnings: list[str]
+    estimate: Estimate | None
+    """If one was made, and serves the whole picture."""
 
 
 class Restored(NamedTuple):
@@ -49,13 +55,15 @@ class Restored(NamedTuple):
     """Where in the picture the result begins, along each axis of a layer."""
     result: Result
     strength: float
+    remarks: list[str]
+    """What the run has counted."""
     misfit: float | None = None
 
     @property
     def notes(self) -> list[str]:
         """The plan's lines are those of a strength of 1."""
         factor = f"that strength is multiplied by {self.strength:g}"
-        return self.plan.notes + [factor] * (self.strength != 1)
+        return self.plan.notes + [factor] * (self.strength != 1) + self.remarks
 
 
 def _psf_file(settings: Settings) -> Path | None:
@@ -74,11 +82,18 @@ def _psf_of_layer(layer: Document | None) -> Psf:
     return Psf(np.array(values, float), "ZYX"[-values.ndim :])
 
 
-def _psf_source(picture: Picture, settings: Settings, notes: list[str]) -> Psf | PsfShape | None:
+def _psf_source(
+    picture: Picture, settings: Settings, notes: list[str], steps: "_Steps"
+) -> Psf | PsfShape | None:
     if settings.origin is Origin.ESTIMATE:
-        return None
+        if (chosen := settings.candidate) is None or chosen.is_sharp:
+            return None
+        notes.append(f"the PSF is a candidate of the estimate: {chosen.title}")
+        return chosen.shape or Psf(chosen.psf)
     if settings.origin is Origin.POINTS:
         _check_memory(picture, "measure its points in a part of it, with pnpd psf --points")
+        if _is_lazy(picture):
+            picture = replace(picture, pixels=steps.computed(picture.pixels)[0])
         psf = measured_psf(picture, None, notes.append, False)
         # As the file of `pnpd psf` holds it.
         values = psf.values.astype(np.float32).astype(float)
@@ -104,17 +119,31 @@ def _is_lazy(picture: Picture) -> bool:
     return not isinstance(picture.pixels, np.ndarray)
 
 
-def _computed(result: Result, show: Any) -> Result:
-    """Dask's tasks are the steps."""
-    import dask
+class _Steps:
+    """Progress for a lazy picture. Its tasks call this at each step, so they can be cancelled."""
 
-    def after_task(key: object, value: object, graph: object, state: Any, worker: object) -> None:
-        done = len(state["finished"])
-        show(done, done + sum(len(state[name]) for name in ("ready", "waiting", "running")))
+    def __init__(self) -> None:
+        self._show: Show = lambda done, total: None
+        self._count = 0, 0
 
-    callbacks = [(None, None, None, after_task, None)]
-    both = dask.compute(result.image, result.misfit_map, scheduler="sync", callbacks=callbacks)
-    return Result(*both)
+    def begin(self, show: Show) -> None:
+        self._show, self._count = show, (0, 0)
+        self()
+
+    def __call__(self) -> None:
+        self._show(*self._count)
+
+    def computed(self, *arrays: Any) -> Any:
+        """Dask's tasks are counted."""
+        import dask
+
+        def after_task(key: object, value: object, graph: object, state: Any, _: object) -> None:
+            left = sum(len(state[name]) for name in ("ready", "waiting", "running"))
+            self._count = len(state["finished"]), len(state["finished"]) + left
+            self()
+
+        callbacks = [(None, None, None, after_task, None)]
+        return dask.compute(*arrays, scheduler="sync", callbacks=callbacks)
 
 
 class Session:
@@ -123,7 +152,8 @@ class Session:
     def __init__(self, document: Document) -> None:
         self.document = document
         self._plans: dict[object, Plan] = {}
-        self._last: tuple[object, Restored] | None = None
+        self._last: Restored | None = None
+        self._estimates, self._steps = Estimates(), _Steps()
 
     def _picture(self, settings: Settings) -> Picture:
         picture = replace(self.document.picture, unrounded=settings.floats)
@@ -139,7 +169,9 @@ class Session:
             stamp: object = path.stat().st_mtime_ns
         else:
             stamp = layer and hash(np.asarray(layer.picture.pixels).tobytes())
-        key = replace(settings, strength=1, layer=None), path, stamp
+        regions = fingerprint(settings.estimate_from), fingerprint(settings.only)
+        plain = replace(settings, strength=1, layer=None, estimate_from=None, only=None)
+        key = plain, regions, path, stamp
         if key not in self._plans:
             self._plans[key] = self._new_plan(settings, progress)
             if len(self._plans) > _KEPT_PLANS:
@@ -147,15 +179,14 @@ class Session:
         return self._plans[key]
 
     def _new_plan(self, settings: Settings, progress: Progress) -> Plan:
-        is_blind = settings.origin is Origin.ESTIMATE
-        show = partial(progress, "Estimating the blur" if is_blind else "Measuring")
-        show(0, 0)
+        show = partial(progress, "Estimating the blur" if settings.estimates else "Measuring")
+        self._steps.begin(show)
         notes, said = list[str](), list[str]()
         with collected_warnings(said):
             picture = self._picture(settings)
             if not settings.fills_blanks:
                 gaps.check_blanks(picture)
-            source = _psf_source(picture, settings, notes)
+            source = _psf_source(picture, settings, notes, self._steps)
             picture, psf = matched(picture, source, notes.append)
             job = prepare_picture(
                 picture,
@@ -163,48 +194,51 @@ class Session:
                 missing="nan" if settings.fills_blanks else None,
                 from_optics=is_from_optics(source),
                 prior=settings.prior,
+                kind=settings.kind if settings.estimates else None,
+                estimate_from=settings.estimate_from if settings.estimates else None,
+                only=settings.only,
+                guard=settings.guard,
+                estimator=self._estimates if settings.estimates else no_blur,
                 progress=None if _is_lazy(picture) else show,
+                on_step=self._steps,
             )
+            notes += job.lines()
             first, *others = (choice for _, choice in job.choices())
-            if _is_lazy(picture):  # its lines count the defects, for which all would be read
-                notes.append(f"the first of {len(others) + 1}: " * bool(others) + first.summary)
-            else:
-                notes += job.lines()
-        shown = first.psf if psf is None else psf.listed[0]
-        return Plan(picture, job, shown, notes, list(dict.fromkeys(said)))
+        shown = first.measured.psf[0, 0] if first.measured.psf is not None else None
+        found = None if others else first.measured.estimate
+        said = list(dict.fromkeys(said))
+        return Plan(picture, job, shown if psf is None else psf.listed[0], notes, said, found)
 
     def _run(
-        self, plan: Plan, strength: float, part: Mapping[int, slice], misfit: bool, show: Any
+        self, plan: Plan, strength: float, part: Mapping[int, slice], misfit: bool, show: Show
     ) -> Result:
-        show(0, 0)
-        if _is_lazy(plan.picture):
-            return _computed(plan.job.run(strength, misfit, region=part), show)
-        return plan.job.run(strength, misfit, region=part, progress=show)
+        self._steps.begin(show)
+        if not _is_lazy(plan.picture):
+            return plan.job.run(strength, misfit, region=part, progress=show)
+        result = plan.job.run(strength, misfit, region=part)
+        return Result(*self._steps.computed(result.image, result.misfit_map))
 
     def preview(
-        self, settings: Settings, region: Region, plane: list[int], progress: Progress
+        self, settings: Settings, region: Selection, plane: list[int], progress: Progress
     ) -> Restored:
         """The region's box in all channels, at these indices along a layer's other axes."""
         plan, slices = self.plan(settings, progress), [slice(n, n + 1) for n in plane]
         part = dict(zip(self.document.layer_axes, [*slices, *region.box], strict=True))
         result = self._run(plan, settings.strength, part, False, partial(progress, PREVIEWING))
-        return Restored(plan, [each.start for each in part.values()], result, settings.strength)
+        remarks = [f"in the preview: {each}" for each in Tally.total(result.tallies).remarks()]
+        start = [each.start for each in part.values()]
+        return Restored(plan, start, result, settings.strength, remarks)
 
-    def restore(self, settings: Settings, region: Region | None, progress: Progress) -> Restored:
-        """All of the picture, in which only the `region` of each plane is changed, if given."""
+    def restore(self, settings: Settings, progress: Progress) -> Restored:
+        """All of the picture."""
         _check_memory(self.document.picture, "restore it with the command, into a .zarr")
-        plan, axes = self.plan(settings, progress), self.document.layer_axes
-        key = plan, settings.strength, region and (region.box, region.mask.tobytes())
-        if self._last is None or self._last[0] != key:
-            part = dict(zip(axes[-2:], region.box, strict=True)) if region else {}
-            result = self._run(plan, settings.strength, part, True, partial(progress, "Restoring"))
-            if region is not None:
-                result = _set_into(plan.picture, result, region, axes[-2:])
-            self._last = (
-                key,
-                Restored(plan, [0] * len(axes), result, settings.strength, result.misfit),
-            )
-        return self._last[1]
+        plan, last = self.plan(settings, progress), self._last
+        if last is not None and (last.plan, last.strength) == (plan, settings.strength):
+            return last
+        result = self._run(plan, settings.strength, {}, True, partial(progress, "Restoring"))
+        start, remarks = [0] * len(self.document.layer_axes), list(plan.job.remarks(result.tallies))
+        self._last = Restored(plan, start, result, settings.strength, remarks, result.misfit)
+        return self._last
 
     def check_output(self, settings: Settings, output: Path) -> None:
         """Quick. It refuses what may not be written even with the user's consent."""
@@ -214,41 +248,26 @@ class Session:
         check_output(output, force=True)
 
     def save(
-        self,
-        settings: Settings,
-        region: Region | None,
-        output: Path,
-        replaces: bool,
-        progress: Progress,
+        self, settings: Settings, output: Path, replaces: bool, progress: Progress
     ) -> Restored:
-        """Restore, unless that was the last thing done, and write the result."""
+        """Restore, unless that was the last thing done, and write the result.
+
+        The files that its command needs go beside it.
+        """
         self.check_output(settings, output)
         check_output(output, force=replaces)
         picture = self._picture(settings)
         check_fit(precision.as_floats(picture) if settings.floats else picture, output)
-        restored = self.restore(settings, region, progress)
+        restored = self.restore(settings, progress)
         progress("Saving", 0, 0)
         document, picture = self.document, restored.plan.picture
-        notes = restored.notes + ["only a drawn region is restored"] * (region is not None)
-        options = argparse.Namespace(**settings.options(document))
-        record = record_of("view", document.path or document.name, options, notes)
+        options = argparse.Namespace(**settings.options(document, output))
+        record = record_of("view", document.path or document.name, options, restored.notes)
         result = replace(picture, pixels=restored.result.image, record=record)
         write_image(result, output, force=replaces)
         precision.warn_of_saturation([picture], [result], output)
+        for path, values in settings.side_files(document, output).values():
+            if not path.exists():
+                stored = values * np.uint8(255) if values.dtype == bool else values.astype("f4")
+                write_image(Picture(stored, "YX", record=record), path)
         return restored
-
-
-def _set_into(picture: Picture, part: Result, region: Region, axes: list[int]) -> Result:
-    image = np.array(picture.pixels, part.image.dtype)
-    misfit_map = np.full(image.shape, np.nan, np.float32)
-    for whole, values in ((image, part.image), (misfit_map, part.misfit_map)):
-        target = np.moveaxis(whole, axes, [-2, -1])[..., *region.box]
-        np.copyto(target, np.moveaxis(values, axes, [-2, -1]), where=region.mask)
-    return Result(image, misfit_map)
-
-
-def psf_thumbnail(psf: NDArray) -> NDArray[np.uint8]:
-    """In 8 bits, by its root so that the wings show. A volume is seen from above and from aside."""
-    views = [psf] if psf.ndim == 2 else [psf.max(axis=0), psf.max(axis=1)]
-    plane = np.concatenate(views).clip(0)
-    return np.ascontiguousarray(255 * np.sqrt(plane / plane.max()), np.uint8)

@@ -1,11 +1,18 @@
 """What the user has set in the window, and the command that does the same."""
 
+import hashlib
 import shlex
 from dataclasses import dataclass
 from enum import StrEnum
 from pathlib import Path
 
+import numpy as np
+from numpy.typing import NDArray
+
 from pnpd_torch.files import formats
+from pnpd_torch.files.records import spelled
+from pnpd_torch.pictures.proposals import Proposal
+from pnpd_torch.restore.selection import Selection
 from pnpd_torch.viewer.documents import Document
 
 PRIORS = ("auto", "deep", "learned", "tv", "photons", "hessian")
@@ -33,17 +40,55 @@ class Settings:
     axes: str = ""
     floats: bool = False
     fills_blanks: bool = False
+    kind: str | None = None
+    estimate_from: Selection | None = None
+    only: Selection | None = None
+    guard: bool = True
+    candidate: Proposal | None = None
+    """Of the estimate that the other settings give. It serves as a given PSF."""
 
-    def options(self, document: Document) -> dict[str, object]:
+    @property
+    def estimates(self) -> bool:
+        return self.origin is Origin.ESTIMATE and self.candidate is None
+
+    @property
+    def search(self) -> object:
+        """It is equal for settings that give the same estimate."""
+        region = fingerprint(self.estimate_from or self.only)
+        return self.origin, self.kind, region, self.axes, self.fills_blanks
+
+    def side_files(self, document: Document, output: Path) -> dict[str, tuple[Path, NDArray]]:
+        """By option, the masks and the PSF that only a file beside the output can give it.
+
+        Each is named after its content, so that none ever needs replacing.
+        """
+        files, chosen = {}, self.candidate
+        for name, region in self._regions().items():
+            if region.mask is not None:
+                path = _beside(document, f"-region-{fingerprint(region)}", ".png")
+                files[name] = output.with_name(path.name), region.as_mask()
+        if chosen is not None and chosen.shape is None and not chosen.is_sharp:
+            path = _beside(document, f"-psf-{_digest(chosen.psf.tobytes())}", ".tif")
+            files["psf"] = output.with_name(path.name), chosen.psf
+        return files
+
+    def _regions(self) -> dict[str, Selection]:
+        regions = {"estimate-from": self.estimates and self.estimate_from, "only": self.only}
+        return {name: region for name, region in regions.items() if region}
+
+    def options(self, document: Document, output: Path) -> dict[str, object]:
         """Those of `pnpd deblur` that are not at their defaults."""
         psfs: dict[Origin, object] = {
-            Origin.ESTIMATE: None,
+            Origin.ESTIMATE: self.candidate and self.candidate.shape,
             Origin.POINTS: _beside(document, "-psf", ".tif"),
             Origin.LAYER: self.layer and (self.layer.path or self.layer.name),
         }
         psf = psfs.get(self.origin, Path(self.psf) if self.origin is Origin.FILE else self.psf)
-        options = {
+        options: dict[str, object] = {
             "psf": psf,
+            "kind": self.estimates and self.kind,
+            **{name: spelled(region.box) for name, region in self._regions().items()},
+            "guard": not self.guard and "off",
             "image": document.image,
             "prior": self.prior != "auto" and self.prior,
             "strength": self.strength != 1 and self.strength,
@@ -51,7 +96,20 @@ class Settings:
             "missing": self.fills_blanks and "nan",
             "axes": self.axes or document.axes,
         }
+        options |= {name: path for name, (path, _) in self.side_files(document, output).items()}
         return {name: value for name, value in options.items() if value}
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:10]
+
+
+def fingerprint(region: Selection | None) -> str | None:
+    """It is equal for regions with the same pixels."""
+    if region is None:
+        return None
+    bits = b"" if region.mask is None else np.packbits(region.mask).tobytes()
+    return _digest(f"{region.plane} {region}".encode() + bits)
 
 
 def _beside(document: Document, mark: str, suffix: str) -> Path:
@@ -80,14 +138,21 @@ def _looks_like_option(word: object) -> bool:
 
 
 def command(document: Document, settings: Settings, output: Path | None = None) -> str | None:
-    """The line that writes the same result. None if the picture or its PSF is in no file."""
+    """The line that writes the same result. None if the picture or its PSF is in no file.
+
+    While it needs files that only saving writes, a comment above it says so.
+    """
     is_in_file = settings.origin is not Origin.LAYER or (settings.layer and settings.layer.path)
     if document.path is None or not is_in_file:
         return None
-    options, output = settings.options(document), output or usual_output(document, settings)
+    if settings.candidate is not None and settings.candidate.is_sharp:
+        return "# With no blur, the picture stays as it is."
+    output = output or usual_output(document, settings)
+    options = settings.options(document, output)
     line = _spelled(["deblur", document.path, "-o", output], options)
-    if settings.origin is not Origin.POINTS:
-        return line
-    reading = {name: value for name, value in options.items() if name in ("image", "axes")}
-    first = _spelled(["psf", document.path, "--points", "-o", options["psf"]], reading)
-    return f"{first} && {line}"
+    if settings.origin is Origin.POINTS:
+        reading = {name: value for name, value in options.items() if name in ("image", "axes")}
+        first = _spelled(["psf", document.path, "--points", "-o", options["psf"]], reading)
+        line = f"{first} && {line}"
+    is_ready = all(path.exists() for path, _ in settings.side_files(document, output).values())
+    return "# Save first, which writes the mask or the PSF named below.\n" * (not is_ready) + line

@@ -2,25 +2,30 @@
 
 import html
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import napari
+import numpy as np
 from magicgui import widgets
-from qtpy import QtCore, QtGui, QtWidgets
+from qtpy import QtCore, QtWidgets
 
+from pnpd_torch.blind.verdict import KINDS
 from pnpd_torch.pictures.forms import FORMS
+from pnpd_torch.restore.selection import Selection
 from pnpd_torch.viewer.canvas import Canvas, document_of
-from pnpd_torch.viewer.regions import PREVIEW_SIDE, Region
-from pnpd_torch.viewer.session import Restored, Session, psf_thumbnail
+from pnpd_torch.viewer.regions import PREVIEW_SIDE, in_view
+from pnpd_torch.viewer.session import Restored, Session
 from pnpd_torch.viewer.settings import PRIORS, Origin, Settings, command, usual_output
+from pnpd_torch.viewer.thumbnails import CandidateRow, thumbnail
 from pnpd_torch.viewer.worker import Worker, sentence
 
-_POLL_MILLISECONDS = 30
+_POLL_MILLISECONDS, _REDRAWN_MILLISECONDS = 30, 200
 _THUMBNAIL_SIDE = 96
 _WIDTH = 380
-_NO_COMMAND = "No command does the same: it needs the picture and the PSF in files, and no region."
+_NO_COMMAND = "No command does the same: it needs the picture and the PSF in files."
 
 
 class DeblurWidget(QtWidgets.QWidget):
@@ -28,8 +33,11 @@ class DeblurWidget(QtWidgets.QWidget):
         super().__init__()
         self._canvas, self.worker = Canvas(napari_viewer), Worker()
         self._session: Session | None = None
-        self._previewed: tuple[Region, list[int]] | None = None
+        self._previewed: tuple[Selection, list[int]] | None = None
         self._shown: Restored | None = None
+        self._saved: Path | None = None
+        self._drawn: dict[tuple[Any, Any], Selection] = {}  # by the picture's layer and their own
+        self._searched: object = None  # the search that the candidates are of
         self._is_restoring = False
         self._add_controls()
         self._add_reports()
@@ -48,21 +56,37 @@ class DeblurWidget(QtWidgets.QWidget):
             label="Strength", value=1, min=0.2, max=4, step=0.05, tooltip="Above 1 is smoother"
         )
         self.region = widgets.ComboBox(
-            label="Region",
-            choices=self._regions,
+            label="Preview",
+            choices=partial(self._regions, "The part in view"),
             tooltip=f"The middle {PREVIEW_SIDE} pixels in view, or a layer of shapes or labels",
         )
-        self.only_region = widgets.CheckBox(text="Restore only the drawn region")
+        self.kind = widgets.ComboBox(
+            label="Kind", choices=[("any", None), *((k, k) for k in KINDS)]
+        )
+        self.estimate_from = widgets.ComboBox(
+            label="Estimate from",
+            choices=partial(self._regions, "What is restored"),
+            tooltip="A layer of shapes or labels that marks where the blur shows",
+        )
+        self.only = widgets.ComboBox(
+            label="Restore",
+            choices=partial(self._regions, "The whole picture"),
+            tooltip="A layer of shapes or labels, outside of which nothing is changed",
+        )
+        self.guard = widgets.CheckBox(
+            text="Keep the input where the result does not fit", value=True
+        )
         self.floats = widgets.CheckBox(text="Keep floats, which do not saturate (--float)")
         self.fills_blanks = widgets.CheckBox(text="Fill in blank pixels (--missing nan)")
         self._controls = widgets.Container(
             widgets=[
                 *(self.picture, self.axes, self.origin, self.form, self.psf_layer, self.psf_file),
-                *(self.prior, self.strength, self.region),
-                *(self.only_region, self.floats, self.fills_blanks),
+                *(self.kind, self.estimate_from, self.prior, self.strength, self.region, self.only),
+                *(self.guard, self.floats, self.fills_blanks),
             ]
         )
-        for box in (self.picture, self.psf_layer, self.region):  # a long name must not widen it
+        # A long name must not widen the widget.
+        for box in (self.picture, self.psf_layer, self.estimate_from, self.region, self.only):
             box.native.setSizeAdjustPolicy(
                 QtWidgets.QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon
             )
@@ -76,6 +100,7 @@ class DeblurWidget(QtWidgets.QWidget):
         self.thumbnail, self.messages = QtWidgets.QLabel(), QtWidgets.QTextBrowser()
         self.thumbnail.setToolTip("The PSF; a volume from above and from the side")
         self.thumbnail.setAlignment(QtCore.Qt.AlignmentFlag.AlignTop)
+        self.candidates = CandidateRow()
         self.command = QtWidgets.QPlainTextEdit()
         self.command.setReadOnly(True)
         self.command.setMaximumHeight(5 * self.fontMetrics().lineSpacing() + 12)
@@ -85,6 +110,7 @@ class DeblurWidget(QtWidgets.QWidget):
             [self._controls.native],
             [self.preview, self.before, self.restore, self.save],
             [self.stage, self.bar, self.cancel],
+            [self.candidates],
             [self.thumbnail, self.messages],
             [QtWidgets.QLabel("The same as a command:")],
             [self.command],
@@ -98,8 +124,12 @@ class DeblurWidget(QtWidgets.QWidget):
             event.connect(self._on_layers)
         self._controls.changed.connect(self._refresh)
         self.picture.changed.connect(self._on_picture)
-        for control in (self.prior, self.strength):
-            control.changed.connect(self._follow)
+        followed = self.prior.changed, self.strength.changed, self.guard.changed
+        for signal in (*followed, self.candidates.currentRowChanged):
+            signal.connect(lambda: self._attempt(self._follow))
+        self.candidates.currentRowChanged.connect(self._refresh)
+        self._redrawn = QtCore.QTimer(self, singleShot=True, interval=_REDRAWN_MILLISECONDS)
+        self._redrawn.timeout.connect(self._read_drawings)
         self.form.native.returnPressed.connect(self.preview.click)
         self.preview.clicked.connect(lambda: self._attempt(self._start_preview))
         self.restore.clicked.connect(lambda: self._attempt(self._start_restoring))
@@ -114,21 +144,38 @@ class DeblurWidget(QtWidgets.QWidget):
     def _pictures(self, _: object) -> list[tuple[str, Any]]:
         return [(layer.name, layer) for layer in self._canvas.pictures()]
 
-    def _regions(self, _: object) -> list[tuple[str, Any]]:
-        return [
-            ("The part in view", None),
-            *((each.name, each) for each in self._canvas.drawings()),
-        ]
+    def _regions(self, default: str, _: object) -> list[tuple[str, Any]]:
+        return [(default, None), *((each.name, each) for each in self._canvas.drawings())]
 
     def _on_layers(self) -> None:
+        for layer in self._canvas.drawings():  # napari connects each callback only once
+            for name in ("data", "paint", "reload", "labels_update"):
+                if name in layer.events.emitters:
+                    layer.events[name].connect(self._on_drawing)
         self._controls.reset_choices()
+        self._read_drawings()
+
+    def _on_drawing(self) -> None:
+        """A brush sends many events, and some come before the change is made."""
+        self._redrawn.start()
+
+    def _read_drawings(self) -> None:
+        self._drawn.clear()
         self._refresh()
+
+    def _selection(self, drawing: Any) -> Selection | None:
+        if drawing is None or (layer := self.picture.value) is None:
+            return None
+        if (layer, drawing) not in self._drawn:
+            self._drawn[layer, drawing] = self._canvas.region(layer, drawing)
+        return self._drawn[layer, drawing]
 
     def _on_picture(self) -> None:
         layer, session = self.picture.value, self._session
         if session is not None and (layer is None or document_of(layer) is not session.document):
             self.worker.cancel()
-            self._session = self._previewed = self._shown = None
+            self._session = self._previewed = self._shown = self._saved = self._searched = None
+            self.candidates.offer(None)
             self.axes.value = ""
             self.thumbnail.clear()
             self.say()
@@ -140,7 +187,7 @@ class DeblurWidget(QtWidgets.QWidget):
     def settings(self) -> Settings:
         origin, layer = Origin(self.origin.value), self.psf_layer.value
         texts = {Origin.FORM: self.form.value, Origin.FILE: self.psf_file.line_edit.value}
-        return Settings(
+        settings = Settings(
             origin,
             texts.get(origin, "").strip(),
             document_of(layer) if origin is Origin.LAYER and layer is not None else None,
@@ -149,29 +196,48 @@ class DeblurWidget(QtWidgets.QWidget):
             self.axes.value.strip().upper(),
             self.floats.value,
             self.fills_blanks.value,
+            self.kind.value,
+            self._selection(self.estimate_from.value if origin is Origin.ESTIMATE else None),
+            self._selection(self.only.value),
+            self.guard.value,
         )
+        if settings.search != self._searched:
+            self.candidates.offer(None)
+        return replace(settings, candidate=self.candidates.chosen)
+
+    def _settings_to_run(self) -> Settings:
+        self._drawn.clear()  # a script can change labels without any event
+        settings = self.settings()
+        self._searched = settings.search
+        return settings
+
+    def _command(self) -> str:
+        if (layer := self.picture.value) is None:
+            return ""
+        self.axes.native.setPlaceholderText((document := document_of(layer)).picture.axes)
+        try:
+            settings = self.settings()
+        except ValueError as error:  # a region that is still to be drawn
+            return f"# {error}"
+        output = usual_output(document, settings)
+        if self._saved is not None and settings.side_files(document, output):
+            output = self._saved.with_name(output.name)
+        return command(document, settings, output) or _NO_COMMAND
 
     def _refresh(self) -> None:
         """Enable what can be used now, and spell the command."""
-        settings, layer = self.settings(), self.picture.value
-        self.form.visible = settings.origin is Origin.FORM
-        self.psf_layer.visible = settings.origin is Origin.LAYER
-        self.psf_file.visible = settings.origin is Origin.FILE
-        self.only_region.enabled = self.region.value is not None
+        origin = Origin(self.origin.value)
+        self.kind.visible = self.estimate_from.visible = origin is Origin.ESTIMATE
+        self.form.visible = origin is Origin.FORM
+        self.psf_layer.visible = origin is Origin.LAYER
+        self.psf_file.visible = origin is Origin.FILE
+        self.guard.visible = origin is Origin.ESTIMATE or self.only.value is not None
         self._controls.enabled = not self._is_restoring
-        for button in (self.preview, self.restore, self.save):
-            button.setEnabled(layer is not None and not self._is_restoring)
+        for each in (self.preview, self.restore, self.save, self.candidates):
+            each.setEnabled(self.picture.value is not None and not self._is_restoring)
         for each in (self.stage, self.bar, self.cancel):
             each.setVisible(self.worker.is_busy)
-        line = ""
-        if layer is not None:
-            self.axes.native.setPlaceholderText(document_of(layer).picture.axes)
-            line = command(document_of(layer), settings) or _NO_COMMAND
-        self.command.setPlainText(_NO_COMMAND if self._is_partial else line)
-
-    @property
-    def _is_partial(self) -> bool:
-        return self.only_region.value and self.region.value is not None
+        self.command.setPlainText(self._command())
 
     def say(self, notes: Iterable[str] = (), warnings: Iterable[str] = (), error: str = "") -> None:
         lines = [f'<b style="color:#ff6b5e">Error:</b> {html.escape(error)}'] * bool(error)
@@ -191,36 +257,37 @@ class DeblurWidget(QtWidgets.QWidget):
             self._session = Session(document)
         return self._session
 
-    def _submit(self, task: Any, then: Callable[[Restored], Any], is_restoring: bool) -> None:
+    def _submit(
+        self, task: Any, then: Callable[[Restored], Any], is_restoring: bool = True
+    ) -> None:
         self.worker.submit(task, then)
         self._is_restoring = is_restoring
         self._timer.start()
         self._refresh()
 
     def _start_preview(self) -> None:
-        layer = self.picture.value
-        self._previewed = self._canvas.region(layer, self.region.value), self._canvas.plane(layer)
+        layer, only = self.picture.value, self._settings_to_run().only
+        if self.region.value is None and only is not None:
+            corners = np.array([(each.start, each.stop - 1) for each in only.box]).T
+            region = in_view(corners, only.plane)
+        else:
+            region = self._canvas.region(layer, self.region.value)
+        self._previewed = region, self._canvas.plane(layer)
         self._follow()
 
     def _follow(self) -> None:
         """Preview the last region again, under the settings as they are now."""
         if self._previewed is not None and not self._is_restoring:
             session = self._open_session()
-            task = partial(session.preview, self.settings(), *self._previewed)
+            task = partial(session.preview, self._settings_to_run(), *self._previewed)
             self._submit(task, partial(self._show_preview, session), False)
 
-    def _region_to_restore(self) -> Region | None:
-        if not self._is_partial:
-            return None
-        return self._canvas.region(self.picture.value, self.region.value)
-
     def _start_restoring(self) -> None:
-        session = self._open_session()
-        task = partial(session.restore, self.settings(), self._region_to_restore())
-        self._submit(task, partial(self._show_result, session, None), True)
+        session, settings = self._open_session(), self._settings_to_run()
+        self._submit(partial(session.restore, settings), partial(self._show_result, session, None))
 
     def _start_saving(self) -> None:
-        session, settings, region = self._open_session(), self.settings(), self._region_to_restore()
+        session, settings = self._open_session(), self._settings_to_run()
         name, _ = QtWidgets.QFileDialog.getSaveFileName(
             self,
             "Save the restored picture",
@@ -234,8 +301,8 @@ class DeblurWidget(QtWidgets.QWidget):
             answer = QtWidgets.QMessageBox.question(self, "Save", f"Replace {output.name}?")
             if answer != QtWidgets.QMessageBox.StandardButton.Yes:
                 return
-        task = partial(session.save, settings, region, output, replaces)
-        self._submit(task, partial(self._show_result, session, output), True)
+        task = partial(session.save, settings, output, replaces)
+        self._submit(task, partial(self._show_result, session, output))
 
     def _show_preview(self, session: Session, restored: Restored) -> list[str]:
         self.before.setChecked(False)
@@ -247,22 +314,9 @@ class DeblurWidget(QtWidgets.QWidget):
         if output is None or restored is not self._shown:
             self.before.setChecked(False)
             self._canvas.show_result(session.document, restored)
-        self._shown = restored
+        self._shown, self._saved = restored, output or self._saved
         saved = [] if output is None else [f"Saved as {output}"]
         return [*saved, f"The misfit is {restored.misfit:.2f} times the noise."]
-
-    def _show_psf(self, psf: Any) -> None:
-        if psf is None:
-            self.thumbnail.clear()
-            return
-        grey = psf_thumbnail(psf)
-        rows, columns = grey.shape
-        image = QtGui.QImage(
-            grey.data, columns, rows, columns, QtGui.QImage.Format.Format_Grayscale8
-        )
-        keep = QtCore.Qt.AspectRatioMode.KeepAspectRatio
-        image = image.scaled(_THUMBNAIL_SIDE, 2 * _THUMBNAIL_SIDE, keep)
-        self.thumbnail.setPixmap(QtGui.QPixmap.fromImage(image.copy()))
 
     def _poll(self) -> None:
         stage, done, total = self.worker.progress
@@ -281,7 +335,11 @@ class DeblurWidget(QtWidgets.QWidget):
 
     def _finish(self, outcome: Any) -> None:
         notes, plan = outcome.then(outcome.value), outcome.value.plan
-        self._show_psf(plan.psf)
+        self.thumbnail.clear()
+        if plan.psf is not None:
+            self.thumbnail.setPixmap(thumbnail(plan.psf, _THUMBNAIL_SIDE))
+        if self.candidates.chosen is None:
+            self.candidates.offer(plan.estimate)
         self.say([*notes, *outcome.value.notes], dict.fromkeys([*outcome.warnings, *plan.warnings]))
 
 

@@ -11,16 +11,18 @@ from pathlib import Path
 import napari
 import numpy as np
 import pytest
-from qtpy.QtCore import QTimer
+from qtpy.QtCore import Qt, QTimer
+from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QApplication, QFileDialog, QMessageBox
 from scipy.ndimage import gaussian_filter
 
-from pnpd_torch import gaussian_psf
+from pnpd_torch import disk_psf, gaussian_psf
 from pnpd_torch.cli import main
 from pnpd_torch.files.images import read_image, write_image
 from pnpd_torch.files.picture import Picture
 from pnpd_torch.viewer.settings import Origin
 from pnpd_torch.viewer.window import open_window
+from tests.blind.shots import SCENE, shot
 
 pytestmark = pytest.mark.usefixtures("folder")
 
@@ -137,8 +139,7 @@ def test_painted_labels_and_a_psf_layer_serve_a_layer_of_another_reader():
     source = viewer.add_image(read_image("film.ome.tif").pixels[0, 0])
     widget.origin.value = Origin.LAYER
     widget.psf_layer.value = viewer.add_image(gaussian_psf(1.0).numpy())
-    widget.region.value = labels = viewer.add_labels(np.zeros((32, 40), int))
-    widget.only_region.value = True
+    widget.only.value = labels = viewer.add_labels(np.zeros((32, 40), int))
     assert "paint the region" in click(widget, "restore")
     labels.data[4:20, 10:30] = 1
     click(widget, "restore")
@@ -169,6 +170,41 @@ def test_the_command_gives_the_result_of_an_estimate(monkeypatch):
     assert "tv prior" in save(widget, "out.png", monkeypatch)
     assert not widget.thumbnail.pixmap().isNull()
     assert_the_command_writes(widget, "out.png")
+
+
+def test_a_drawn_region_is_estimated_from_and_its_candidates_are_clicked_through(monkeypatch):
+    picture = np.hstack([SCENE[:220], shot(disk_psf(5))[1]])
+    write_image(Picture(np.uint8(255 * picture), "YX"), "half.png")
+    viewer, widget = opened("half.png")
+    widget.origin.value, widget.kind.value = Origin.ESTIMATE, "defocus"
+    widget.only.value = shapes = viewer.add_shapes()
+    assert "has no shape" in widget.command.toPlainText()
+    shapes.add_rectangles(np.array([[-5, 229.5], [300, 500]]))
+    QTest.qWait(500)
+    assert "--kind defocus --only 0:220,230:450" in widget.command.toPlainText()
+    assert "defocus of radius" in click(widget, "preview")
+    row, preview = widget.candidates, viewer.layers["half.png preview"]
+    assert (preview.data != viewer.layers[0].data[:, 230:]).mean() > 0.5
+
+    def choose(index):
+        place = row.visualItemRect(row.item(index)).center()
+        QTest.mouseClick(row.viewport(), Qt.MouseButton.LeftButton, pos=place)
+        return wait(widget)
+
+    assert "no blur chosen" in choose(row.count() - 1)
+    np.testing.assert_array_equal(preview.data, viewer.layers[0].data[:, 230:])
+    assert "a candidate of the estimate" in choose(1)
+    assert "--psf disk:" in widget.command.toPlainText()
+
+    widget.only.value = labels = viewer.add_labels(np.zeros(picture.shape, int))
+    labels.brush_size = 190
+    labels.paint((110, 340), 1)
+    QTest.qWait(500)
+    assert row.count() == 0
+    assert widget.command.toPlainText().startswith("# Save first")
+    Path("elsewhere").mkdir()
+    assert "the guard kept" in save(widget, "elsewhere/out.png", monkeypatch)
+    assert_the_command_writes(widget, "elsewhere/out.png")
 
 
 def test_the_commands_give_the_result_of_stars(monkeypatch):
