@@ -133,7 +133,7 @@ def deblur(
         >>> deblur(astronaut(), gaussian_psf(1.0), channel_axis=-1).shape
         (512, 512, 3)
     """
-    arguments = locals() | {"report": None}
+    arguments: dict[str, Any] = locals() | {"report": None}
     if report is not None and not callable(report):
         raise TypeError(f"report must be a function such as print, not {report!r}")
     job = prepare(**arguments)

@@ -50,6 +50,8 @@ class Search:
     def __post_init__(self) -> None:
         if self.kind is not None:
             check_choice("kind", self.kind, KINDS)
+        if self.region is not None:  # the gaps between pieces would spoil the spectrum
+            object.__setattr__(self, "region", self.region.largest_piece())
 
     def fields(self, shape: Sequence[int]) -> Grid:
         """The windows to choose from, in a picture of this shape."""
@@ -132,8 +134,8 @@ def estimate_blur(
 
     grid = search.fields(layout.spatial)
     fields = list(map(Sample, read(grid), itertools.product(*grid)))
-    if region is not None:
-        return search.run_in_region(region, fields, True, tick)
+    if search.region is not None:
+        return search.run_in_region(search.region, fields, True, tick)
     defects = _surveyed(read(sample_windows(layout.spatial, (1, 1))))
     return search.run(fields, layout.spatial, defects, tick)
 

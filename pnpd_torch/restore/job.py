@@ -169,7 +169,7 @@ class Job:
             dropping = (*dropping[:axis], picked, *dropping[axis + 1 :])
         if arrays.is_lazy(self._image):
             self._check_lazy(progress)
-            target, tallies = self._run_later(work, window, stack, part, misfit), []
+            target, tallies = self._run_later(work, window, stack, part, misfit), list[Tally]()
         else:
             counter = self._unfinished if progress is None else None
             self._unfinished = None  # only the first run goes on with the count of `prepare`

@@ -70,7 +70,7 @@ def set_into(pixels: da.Array, part: Target | None, window: Window, misfit: bool
     unknown = da.full(pixels.shape, np.nan, dtype="f4", chunks=pixels.chunks) if misfit else None
     target = Target(pixels.copy(), unknown)
     for around, inside in zip(target, part or (None, None), strict=True):
-        if inside is not None:
+        if around is not None and inside is not None:
             around[..., *window] = inside
     return target
 

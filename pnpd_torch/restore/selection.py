@@ -57,6 +57,20 @@ class Selection:
         pairs = zip(window[-2:], self.box, strict=True)
         return *window[:-2], *(slice(b.start + a.start, b.start + a.stop) for a, b in pairs)
 
+    def part(self, mask: NDArray[np.bool_]) -> "Selection":
+        """Those pixels of the box at which this mask is True."""
+        inner = Selection.of_mask(mask)
+        return Selection(self.plane, self.placed(inner.box), inner.mask)
+
+    def largest_piece(self) -> "Selection":
+        """Itself, if it is in one piece."""
+        if self.mask is None:
+            return self
+        pieces, count = scipy.ndimage.label(self.mask, np.ones((3, 3)))
+        if count == 1:
+            return self
+        return self.part(pieces == 1 + np.bincount(pieces[self.mask])[1:].argmax())
+
     def aimed(self, grid: Grid) -> Grid:
         """With its windows moved onto the mask, which may fill little of its box."""
         if self.mask is None:

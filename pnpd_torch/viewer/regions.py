@@ -55,14 +55,13 @@ def drawn(shapes: Sequence[tuple[str, NDArray]], shape: Sequence[int]) -> Select
     around = Selection(tuple(shape), box)
     if len(outlines) == 1 and _is_upright_rectangle(outlines[0]):
         return around
-    sheet = Image.new("1", sizes(box)[::-1])
+    sheet = Image.new("1", list(sizes(box)[::-1]))
     for outline in outlines:
         points = (outline - [each.start for each in box])[:, ::-1].round()
         ImageDraw.Draw(sheet).polygon(points.ravel().tolist(), fill=1)
     if not (mask := np.asarray(sheet) != 0).any():
         raise ValueError("the drawn region holds no pixel of the picture; move it onto the picture")
-    inner = Selection.of_mask(mask)
-    return Selection(around.plane, around.placed(inner.box), inner.mask)
+    return around.part(mask)
 
 
 def painted(labels: NDArray, shape: Sequence[int]) -> Selection:

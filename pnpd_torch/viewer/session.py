@@ -86,6 +86,11 @@ def _psf_source(
     picture: Picture, settings: Settings, notes: list[str], steps: "_Steps"
 ) -> Psf | PsfShape | None:
     if settings.origin is Origin.ESTIMATE:
+        if picture.length("Z") > 1:
+            raise ValueError(
+                "a volume's blur cannot be estimated from the volume itself; set PSF to "
+                f'"{Origin.FORM}" with a form such as widefield, or to "{Origin.POINTS}"'
+            )
         if (chosen := settings.candidate) is None or chosen.is_sharp:
             return None
         notes.append(f"the PSF is a candidate of the estimate: {chosen.title}")

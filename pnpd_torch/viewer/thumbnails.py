@@ -1,6 +1,7 @@
 """Small pictures of PSFs, and the row of an estimate's candidates."""
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 from qtpy import QtCore, QtGui, QtWidgets
 
@@ -8,16 +9,21 @@ from pnpd_torch.blind.verdict import Estimate
 from pnpd_torch.pictures.proposals import Proposal, proposals
 
 _ICON_SIDE = 40
+# The share of the peak below which a rim looks black, and is left off.
+_VISIBLE = 1e-3
 
 
 def thumbnail(psf: NDArray, width: int) -> QtGui.QPixmap:
     """By its root, so that the wings show. A volume is seen from above and from the side."""
+    psf = psf[scipy.ndimage.find_objects((psf > _VISIBLE * psf.max()).view(np.uint8))[0]]
     views = [psf] if psf.ndim == 2 else [psf.max(axis=0), psf.max(axis=1)]
-    plane = np.pad(np.concatenate(views).clip(0), 2)
+    plane = np.concatenate(views).clip(0)
+    spare = max(plane.shape) + 4 - np.array(plane.shape)
+    plane = np.pad(plane, np.transpose([spare // 2, spare - spare // 2]))
     grey = np.ascontiguousarray(255 * np.sqrt(plane / plane.max()), np.uint8)
     rows, columns = grey.shape
     image = QtGui.QImage(grey.data, columns, rows, columns, QtGui.QImage.Format.Format_Grayscale8)
-    image = image.scaled(width, 2 * width, QtCore.Qt.AspectRatioMode.KeepAspectRatio)
+    image = image.scaled(width, width)
     return QtGui.QPixmap.fromImage(image.copy())
 
 

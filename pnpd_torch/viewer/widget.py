@@ -73,9 +73,7 @@ class DeblurWidget(QtWidgets.QWidget):
             choices=partial(self._regions, "The whole picture"),
             tooltip="A layer of shapes or labels, outside of which nothing is changed",
         )
-        self.guard = widgets.CheckBox(
-            text="Keep the input where the result does not fit", value=True
-        )
+        self.guard = widgets.CheckBox(text="Guard against a PSF that does not fit", value=True)
         self.floats = widgets.CheckBox(text="Keep floats, which do not saturate (--float)")
         self.fills_blanks = widgets.CheckBox(text="Fill in blank pixels (--missing nan)")
         self._controls = widgets.Container(

@@ -31,7 +31,7 @@ def test_a_blurred_part_of_a_sharp_picture_is_found_and_mended():
 
 
 @pytest.mark.parametrize("lazy", [False, True])
-def test_the_search_gets_the_kind_and_sees_only_its_region(lazy):
+def test_the_search_gets_the_kind_and_sees_only_the_largest_piece_of_its_region(lazy):
     seen = []
 
     def estimator(scene, size, kind):
@@ -40,7 +40,8 @@ def test_the_search_gets_the_kind_and_sees_only_its_region(lazy):
 
     stack = np.stack([BLURRED] * 2)
     given = pytest.importorskip("dask.array").from_array(stack, 25) if lazy else stack
-    options = {"kind": "motion", "estimate_from": OVAL, "only": np.s_[:9, :9]}
+    region = OVAL | (ROWS + COLUMNS < 4)
+    options = {"kind": "motion", "estimate_from": region, "only": np.s_[:9, :9]}
     assert_array_equal(open_job(given, **options, estimator=estimator).run().image, stack)
     assert [kind for kind, _ in seen] == ["motion"] * 2
     assert_array_equal(seen[0][1], ~OVAL[7:54, 11:70])

@@ -168,6 +168,11 @@ def test_bad_settings_are_named(changes, words):
         session_of("a photo.png").plan(replace(TV, **changes), quiet)
 
 
+def test_a_volume_is_sent_to_the_windows_other_psfs():
+    with pytest.raises(ValueError, match='set PSF to "A shape'):
+        session_of("film.ome.tif").plan(Settings(axes="ZCYX"), quiet)
+
+
 def test_an_edited_psf_file_is_read_again():
     write_image(Picture(np.ones((16, 16), "f4").cumsum(0), "YX"), "ramp.npy")
     session, settings = session_of("ramp.npy"), replace(TV, origin=Origin.FILE, psf="psf.npy")
