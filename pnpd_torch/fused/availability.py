@@ -38,6 +38,24 @@ def _rehearse_convolution(backward: bool) -> None:
         winograd_arrays.weight_gradient(maps, maps)
 
 
+def _rehearse_network() -> None:
+    from pnpd_torch.kernels import cells, network_arrays
+    from pnpd_torch.kernels.network_layers import Layer
+
+    plane = torch.zeros(1, 1, 4, 4, dtype=torch.float32, device="cpu")
+    maps = {name: network_arrays.new_maps(1, 2, 2, 1) for name in ("inputs", "outputs")}
+    cells.view(plane, plane, plane.new_ones(1), None, maps["inputs"])
+    network_arrays.run([Layer(plane[..., :1, :1], "inputs", "outputs")], maps)
+    cells.correct(plane, maps["outputs"], plane.new_ones(1), plane)
+
+
+def _rehearse_filter_bank() -> None:
+    from pnpd_torch.kernels.bank_arrays import Dual
+
+    plane = torch.zeros(1, 1, 5, 5, dtype=torch.float32, device="cpu")
+    Dual(plane.shape, 1).step(plane, 1.0, plane[0], plane[0, 0, :1, :1])
+
+
 @cache
 def _obstacle(rehearse: Callable[..., None], *options: object) -> str | None:
     obstacles = []
@@ -75,3 +93,14 @@ def kernels_work(dtype: torch.dtype, backward: bool, required: bool) -> bool:
 def convolution_works(backward: bool) -> bool:
     """Torch's own is not much slower, so a failure needs no warning."""
     return _obstacle(_rehearse_convolution, backward) is None
+
+
+def network_works() -> bool:
+    """Where it does not, TV has said so."""
+    return _obstacle(_rehearse_network) is None
+
+
+def filter_bank_works() -> bool:
+    """Torch takes its place without a warning. The filters' kernels must work too."""
+    plain = _obstacle(_rehearse, torch.float32, False)
+    return plain is None and _obstacle(_rehearse_filter_bank) is None

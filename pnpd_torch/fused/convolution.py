@@ -1,4 +1,4 @@
-"""A U-Net's convolutions in float32 on the CPU: 3 × 3 on Winograd's kernels, and the way up."""
+"""A 3 × 3 convolution in float32 on the CPU, with its gradients, on Winograd's kernels."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from torch.nn.grad import conv2d_weight
 
 from pnpd_torch.fused import availability
 from pnpd_torch.fused.recorded_filters import kernels_can
-from pnpd_torch.tracking import is_eager, is_untracked, needs_gradient
+from pnpd_torch.tracking import is_eager, needs_gradient
 
 
 def serves(maps: Tensor, weight: Tensor, *others: Tensor | None) -> bool:
@@ -74,18 +74,3 @@ def convolve(
     """
     inputs = maps, weight, bias, rectify, skip
     return _Convolution.apply(*inputs) if needs_gradient(*inputs) else _run(*inputs)
-
-
-def may_add_in_place(fine: Tensor, *others: Tensor) -> bool:
-    is_dense = fine.is_cpu and is_untracked(fine, *others) and fine.movedim(1, -1).is_contiguous()
-    return is_dense and fine.dtype == torch.float32
-
-
-def add_upsampled(fine: Tensor, coarse: Tensor, weight: Tensor) -> Tensor:
-    """Add `pixel_shuffle(conv2d(coarse, weight), 2)` to `fine`, for a 1 × 1 `weight`."""
-    rows = coarse.movedim(1, -1).flatten(0, 1)
-    pairs = fine.movedim(1, -1).view(len(rows), 2, rows.shape[1], 2 * fine.shape[1])
-    matrices = weight.reshape(-1, 2, 2, weight.shape[1]).permute(1, 3, 2, 0).flatten(2)
-    for parity, matrix in enumerate(matrices):
-        pairs[:, parity].baddbmm_(rows, matrix.expand(len(rows), -1, -1))
-    return fine

@@ -1,5 +1,6 @@
-"""The nested prox of a `FilterBank`, band by band and in place."""
+"""The nested prox of a `FilterBank`, in place: on its kernel, or band by band."""
 
+from collections.abc import Sequence
 from itertools import product
 
 import torch
@@ -7,8 +8,10 @@ from torch import Tensor
 from torch.nn import functional
 
 from pnpd_torch.batches import spread
+from pnpd_torch.fused import availability
 from pnpd_torch.iteration.nested import NestedProx
-from pnpd_torch.iteration.state import Settings
+from pnpd_torch.iteration.state import Carried, Settings
+from pnpd_torch.regularizers.base import Regularizer
 from pnpd_torch.regularizers.filters import FilterBank, inverse_square, mix
 
 _BAND = 2**18  # values; a few bands of this size stay in the cache
@@ -32,3 +35,33 @@ class BandedFilterBank(NestedProx):
             ascended = functional.conv2d(source, kernels).add_(band)
             torch.div(ascended, mix(ascended * ascended, mixings[n], ones), out=band)
         return dual, bank.adjoint(dual)
+
+
+class FusedFilterBank(NestedProx):
+    """It keeps the dual in the kernel's own layout, and overwrites it."""
+
+    @staticmethod
+    def serves(banks: Sequence[Regularizer], observed: Tensor) -> bool:
+        return (
+            observed.dtype == torch.float32
+            and observed.ndim == 4
+            and min(observed.shape[2:]) >= 2
+            and all(each.size == 5 for each in banks)
+            and availability.filter_bank_works()
+        )
+
+    def init(self, start: Tensor, settings: Settings) -> Carried:
+        from pnpd_torch.kernels.bank_arrays import Dual
+
+        assert isinstance(settings.regularizer, FilterBank)
+        self._dual = Dual(start.shape, settings.regularizer.filters)
+        return self._dual.tensor, torch.zeros_like(start)
+
+    @torch.autocast("cpu", enabled=False)
+    def dual_step(self, dual: Tensor, inner: Tensor, settings: Settings) -> tuple[Tensor, Tensor]:
+        bank = settings.regularizer
+        assert isinstance(bank, FilterBank)
+        mixings = bank.mixing(dual) * inverse_square(spread(settings.lam, dual), dual)
+        planes, step = bank.rotate(inner, back=False), spread(settings.beta / settings.alpha, inner)
+        adjoint = self._dual.step(planes, step, bank.kernels(dual)[:, 0], mixings[..., 0, 0])
+        return dual, bank.rotate(adjoint, back=True)

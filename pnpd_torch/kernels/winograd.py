@@ -27,7 +27,7 @@ WEIGHTS_AT_POINTS = np.kron(_ONE_AXIS, _ONE_AXIS).astype(np.float32)
 """(36, 9): from a kernel's taps to its values at the points."""
 
 
-def _evaluated(d: Sequence[Lanes]) -> list[Lanes]:
+def evaluated(d: Sequence[Lanes]) -> list[Lanes]:
     values = [d[0] + d[4] - d[2] * 2.5]
     for point, other_squared in ((_NEAR, 2), (_FAR, 0.5)):
         even, odd = d[4] - d[2] * other_squared, d[3] - d[1] * other_squared
@@ -35,7 +35,7 @@ def _evaluated(d: Sequence[Lanes]) -> list[Lanes]:
     return [*values, d[1] + d[5] - d[3] * 2.5]
 
 
-def _interpolated(m: Sequence[Lanes]) -> list[Lanes]:
+def interpolated(m: Sequence[Lanes]) -> list[Lanes]:
     even, odd = (m[1] + m[2], m[3] + m[4]), (m[1] - m[2], m[3] - m[4])
     return [
         m[0] + even[0] + even[1],
@@ -46,7 +46,7 @@ def _interpolated(m: Sequence[Lanes]) -> list[Lanes]:
 
 
 def _spread(y: Sequence[Lanes]) -> list[Lanes]:
-    """The adjoint of `_interpolated`."""
+    """The adjoint of `interpolated`."""
     values = [y[0]]
     for point in (_NEAR, _FAR):
         even, odd = y[0] + y[2] * point**2, y[1] + y[3] * point**2
@@ -69,18 +69,18 @@ def _on_both_axes(transform: Callable[[Sequence[Lanes]], list[Lanes]], side: int
     return traced(run)
 
 
-_evaluate = _on_both_axes(_evaluated, 6)
-_interpolate = _on_both_axes(_interpolated, 6)
+_evaluate = _on_both_axes(evaluated, 6)
+_interpolate = _on_both_axes(interpolated, 6)
 _spread_out = _on_both_axes(_spread, 4)
 
 
 @traced
-def _copy(source: Memory, start: Index, target: Memory, place: Index) -> None:
+def copy(source: Memory, start: Index, target: Memory, place: Index) -> None:
     target.store(place, source.load(start))
 
 
 @traced
-def _clear(target: Memory, place: Index) -> None:
+def clear(target: Memory, place: Index) -> None:
     target.store(place, target.zero())
 
 
@@ -148,11 +148,11 @@ def _square(maps: Any, shape: Any, tile: int, rim: int, patch: Any) -> tuple[Any
             inside, place = 0 <= top + y < height and 0 <= left + x < width, y * side + x
             for c in range(0, channels, LANES):
                 if inside:
-                    _copy(
+                    copy(
                         (maps, first + (y * width + x) * channels + c, patch, place * channels + c)
                     )
                 else:
-                    _clear((patch, place * channels + c))
+                    clear((patch, place * channels + c))
     return patch[0:], side * channels
 
 

@@ -13,10 +13,14 @@ from pnpd_torch.kernels.threads import count_workers
 _FLOAT = np.dtype(np.float32)
 
 
-def _flat(maps: Tensor) -> NDArray:
-    """With the channels last, and filled up to whole vectors."""
+def channels_last(maps: Tensor) -> NDArray:
+    """Filled up to whole vectors."""
     last, spare = maps.detach().movedim(1, -1), -maps.shape[1] % winograd.LANES
-    return array(functional.pad(last, [0, spare]) if spare else last).reshape(-1)
+    return array(functional.pad(last, [0, spare]) if spare else last)
+
+
+def _flat(maps: Tensor) -> NDArray:
+    return channels_last(maps).reshape(-1)
 
 
 def _layout(maps: Tensor, outputs: int) -> tuple[int, tuple[int, ...], NDArray]:

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from pnpd_torch.batches import select
+from pnpd_torch.fused import network
 from pnpd_torch.iteration.inertia import Inertia
 from pnpd_torch.iteration.prox import Outcome, Prox
 from pnpd_torch.iteration.state import Carried, Iterate, Settings
@@ -20,6 +21,7 @@ from pnpd_torch.operators.preconditioner import Preconditioner
 from pnpd_torch.priors.blocks import network_dtype, padded
 from pnpd_torch.priors.conditions import CONDITIONS, Rule, hypot
 from pnpd_torch.priors.denoising import CUES, Denoising, Guidance
+from pnpd_torch.priors.fused_denoising import FusedDenoising
 from pnpd_torch.priors.perceptron import Perceptron
 from pnpd_torch.priors.unrolling import Prior, Run, Task
 from pnpd_torch.priors.warm_start import recover_highlights, warm_up, warm_up_iterations
@@ -62,14 +64,14 @@ class NetworkProx(Prox):
     gives back in float32 all that the data holds.
     """
 
-    def __init__(self, network: Denoising, guidance: Sequence[Guidance], data: DataTerm) -> None:
-        self.network, self.guidance, self.doubts = network, guidance, _doubts(data)
+    def __init__(self, denoising: Denoising, guidance: Sequence[Guidance], data: DataTerm) -> None:
+        self.denoising, self.guidance, self.doubts = denoising, guidance, _doubts(data)
 
     def init(self, start: Tensor, settings: Settings) -> Carried:
         shape = (start.shape[0], *self.doubts.shape[2:])
         zeros = [
             start.new_zeros(*shape, width, dtype=network_dtype(start))
-            for width in self.network.widths(start.shape[1])
+            for width in self.denoising.widths(start.shape[1])
         ]
         return tuple(each.permute(0, 3, 1, 2) for each in zeros)
 
@@ -80,8 +82,23 @@ class NetworkProx(Prox):
             return Outcome.of(half, iterate)
         n, (height, width) = settings.n, half.shape[2:]
         views = padded(half), padded(half - extrapolated), self.doubts
-        image, features = self.network(n, *views, iterate.carried, self.guidance[n])
+        image, features = self.denoising(n, *views, iterate.carried, self.guidance[n])
         return Outcome.of(image[..., :height, :width], iterate, *features)
+
+
+class BufferedNetworkProx(NetworkProx):
+    """On the kernels, which keep the features to themselves."""
+
+    def init(self, start: Tensor, settings: Settings) -> Carried:
+        self._fused = FusedDenoising(self.denoising, start.shape, self.doubts)
+        return ()
+
+    def __call__(
+        self, half: Tensor, extrapolated: Tensor, iterate: Iterate, settings: Settings
+    ) -> Outcome:
+        n = settings.n
+        image = half if n == NETWORK_STEPS else self._fused(n, half, extrapolated, self.guidance[n])
+        return Outcome(image, iterate.change, ())  # no shipped prior reads the change
 
 
 def _is_colourful(observed: Tensor) -> Tensor:
@@ -159,5 +176,7 @@ class DeepPrior(Prior):
         data = run.parts.data
         if is_open and max(psf.shape[2:]) >= _WIDE and isinstance(data, MaskedBlur):
             data = data.completing(_WIDE_ROUNDS)
-        parts = Parts(Inertia(False), data, NetworkProx(self.denoising, guidance, data))
+        inputs = data.start, psf, *columns.values(), *guidance[0], *self.denoising.parameters()
+        prox = BufferedNetworkProx if network.serves(start, *inputs) else NetworkProx
+        parts = Parts(Inertia(False), data, prox(self.denoising, guidance, data))
         return run._replace(parts=parts).from_start(start, task.tick)

@@ -27,14 +27,14 @@ class Guidance(NamedTuple):
     """The share of the move that is taken back in the colour differences, which are weak."""
 
 
-def _opponent(picture: Tensor) -> list[Tensor]:
+def opponent(picture: Tensor) -> list[Tensor]:
     """RGB as its brightness, and two differences."""
     red, green, blue = picture.split(1, dim=1)
     brightness = (red + green).add_(blue).div_(3)
     return [brightness, (red - blue).mul_(_RED_BLUE), (brightness - green).mul_(_MAGENTA_GREEN)]
 
 
-def _rgb(brightness: Tensor, red_blue: Tensor, magenta_green: Tensor) -> Tensor:
+def rgb(brightness: Tensor, red_blue: Tensor, magenta_green: Tensor) -> Tensor:
     magenta = brightness.add(magenta_green, alpha=0.5 / _MAGENTA_GREEN)
     red, blue = (magenta.add(red_blue, alpha=side / _RED_BLUE) for side in (0.5, -0.5))
     return torch.cat([red, brightness.sub(magenta_green, alpha=1 / _MAGENTA_GREEN), blue], dim=1)
@@ -85,7 +85,7 @@ class Denoising(nn.Module):
         dtype = earlier[0].dtype
         unit, cues = given.unit.reshape(-1, 1, 1, 1), given.cues.to(dtype)
         coloured = half.shape[1] == 3
-        halves, moves = (_opponent(each) if coloured else [each] for each in (half, move))
+        halves, moves = (opponent(each) if coloured else [each] for each in (half, move))
         *maps, means = _view(halves[0], moves[0], unit)
         # The ones show the network where the picture ends.
         inputs = joined([*maps, (means / 3).tanh(), torch.ones_like(means), doubts], dtype)
@@ -103,4 +103,4 @@ class Denoising(nn.Module):
         guided = functional.linear(features.movedim(1, -1), self.guide.weight.to(dtype))
         outputs, own = self.colour(inputs, guided.movedim(-1, 1) + earlier[1], cues[:, 4 * WIDTH :])
         colours = map(_corrected, damped, outputs.split(4, dim=1), [unit] * 2)
-        return _rgb(brightness, *colours), [features, own]
+        return rgb(brightness, *colours), [features, own]

@@ -1,10 +1,13 @@
 """The small U-Net that serves as a prox."""
 
+from collections.abc import Iterable
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from pnpd_torch.fused import convolution
+from pnpd_torch.fused import convolution, network
+from pnpd_torch.kernels.network_layers import Layer
 
 
 def _convolve(
@@ -27,13 +30,6 @@ def _convolve(
     return result.relu_() if rectify else result if skip is None else result.add_(skip)
 
 
-def _merged(up: nn.Conv2d, coarse: Tensor, fine: Tensor) -> Tensor:
-    """It may overwrite `fine`."""
-    if convolution.may_add_in_place(fine, coarse, up.weight):
-        return convolution.add_upsampled(fine, coarse, up.weight.to(fine.dtype))
-    return functional.pixel_shuffle(_convolve(up, coarse), 2).add_(fine)
-
-
 class _Block(nn.Module):
     def __init__(self, width: int) -> None:
         super().__init__()
@@ -42,6 +38,14 @@ class _Block(nn.Module):
 
     def forward(self, maps: Tensor) -> Tensor:
         return _convolve(self.second, _convolve(self.first, maps, rectify=True), skip=maps)
+
+    def layers(self, maps: str, result: str) -> list[Layer]:
+        hidden = f"{maps}, hidden"
+        assert self.first.bias is not None
+        return [
+            Layer(self.first.weight, maps, hidden, self.first.bias[None], rectify=True),
+            Layer(self.second.weight, hidden, result, skip=maps),
+        ]
 
 
 class UNet(nn.Module):
@@ -64,9 +68,36 @@ class UNet(nn.Module):
 
     def forward(self, inputs: Tensor, earlier: Tensor, cues: Tensor) -> tuple[Tensor, Tensor]:
         """The outputs and the features. `cues` is (B, 4 · width)."""
+        if self.head.weight.dtype == inputs.dtype and network.serves(
+            inputs, earlier, cues, *self.parameters()
+        ):
+            given = {"inputs": inputs, "earlier": earlier}
+            outputs, features = network.run(
+                self.layers("earlier", cues), given, ("outputs", "features")
+            )
+            return outputs, features
         gate, cue, coarse_cue = cues.tensor_split([self.width, 2 * self.width], dim=1)
         fine = _convolve(self.head, inputs, cue).addcmul_(earlier, 0.5 + gate[..., None, None])
         fine = self.before(fine)
         coarse = self.coarse(_convolve(self.down, fine, coarse_cue))
-        features = self.after(_merged(self.up, coarse, fine))
+        features = self.after(functional.pixel_shuffle(_convolve(self.up, coarse), 2).add_(fine))
         return _convolve(self.tail, features), features
+
+    def layers(self, earlier: str | None, cues: Tensor) -> list[Layer]:
+        """`forward` from the map "inputs" to "outputs" and "features". None stands for zeros."""
+
+        def within(blocks: Iterable[nn.Module], maps: str) -> list[Layer]:
+            return [
+                layer for b in blocks if isinstance(b, _Block) for layer in b.layers(maps, maps)
+            ]
+
+        gate, cue, coarse_cue = cues.tensor_split([self.width, 2 * self.width], dim=1)
+        return [
+            Layer(self.head.weight, "inputs", "fine", cue, skip=earlier, gate=0.5 + gate),
+            *within([self.before], "fine"),
+            Layer(self.down.weight, "fine", "coarse", coarse_cue),
+            *within(self.coarse, "coarse"),
+            Layer(self.up.weight, "coarse", "fine", skip="fine", spread=2),
+            *self.after.layers("fine", "features"),
+            Layer(self.tail.weight, "features", "outputs"),
+        ]

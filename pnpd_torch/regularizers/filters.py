@@ -88,14 +88,14 @@ class FilterBank(Regularizer):
         kernels = self.weight - self.weight.mean(dim=(1, 2), keepdim=True)
         return kernels.to(like)[..., None].permute(0, 3, 1, 2)
 
-    def _rotate(self, image: Tensor, *, back: bool) -> Tensor:
+    def rotate(self, image: Tensor, *, back: bool) -> Tensor:
         if not self.coupled or image.shape[1] == 1:
             return image
         basis = _cosines(image.shape[1]).to(image)
         return ((basis.T if back else basis) @ image.flatten(2)).to(image.dtype).view_as(image)
 
     def padded(self, image: Tensor) -> Tensor:
-        planes = self._rotate(image, back=False).flatten(0, 1)[:, None]
+        planes = self.rotate(image, back=False).flatten(0, 1)[:, None]
         for axis in (3, 2):
             planes = planes.index_select(axis, _wrapped(image.shape[axis], self.size, image))
         return planes
@@ -111,7 +111,7 @@ class FilterBank(Regularizer):
             shape[axis] = dual.shape[axis + 1]
             places = _wrapped(shape[axis], self.size, dual)
             planes = planes.new_zeros(shape).index_add(axis, places, planes)
-        return self._rotate(planes.view(*dual.shape[:2], *dual.shape[3:]), back=True)
+        return self.rotate(planes.view(*dual.shape[:2], *dual.shape[3:]), back=True)
 
     def norm_squared(self, dimensions: int) -> Tensor:
         if dimensions != 2:

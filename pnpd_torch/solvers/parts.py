@@ -8,7 +8,7 @@ from torch import Tensor
 
 from pnpd_torch.fused import availability
 from pnpd_torch.fused.field import FusedBlocks
-from pnpd_torch.fused.filter_bank import BandedFilterBank
+from pnpd_torch.fused.filter_bank import BandedFilterBank, FusedFilterBank
 from pnpd_torch.fused.filters import FusedFilters
 from pnpd_torch.fused.inertia import EagerInertia, InPlaceInertia
 from pnpd_torch.fused.recorded_filters import RecordedFilters
@@ -59,6 +59,8 @@ class _Freedom(NamedTuple):
     """Run TV on the kernels."""
     banded: bool
     """Run a `FilterBank` band by band."""
+    fused_bank: bool
+    """Run it on its kernel instead."""
 
 
 def choose_parts(
@@ -68,7 +70,7 @@ def choose_parts(
     may = _freedom(observation, algorithm, regularizers, use)
     filters: MakeFilters = Filters
     if (
-        may.fused
+        (may.fused or may.fused_bank)
         and may.eager
         and not algorithm.polynomial
         and not needs_gradient(*(_tensors(observation.operator) or ()))
@@ -121,7 +123,11 @@ def _freedom(
     fused = use.backend != "torch" and served and observed.is_cpu and (eager or not is_exporting())
     backward = torch.is_grad_enabled() and not untracked
     fused = fused and _kernels_work(observed.dtype, backward, use.backend == "fused")
-    return _Freedom(eager, untracked, in_place, fused, is_bank and in_place)
+    banded = is_bank and in_place
+    fused_bank = (
+        banded and use.backend != "torch" and FusedFilterBank.serves(regularizers, observed)
+    )
+    return _Freedom(eager, untracked, in_place, fused, banded, fused_bank)
 
 
 def _under_a_map(
@@ -136,7 +142,7 @@ def _under_a_map(
             "backend='fused' gives coupled channels one factor; give lam_map a single channel, "
             "or use backend='auto'"
         )
-    return may._replace(fused=may.fused and served, banded=False)
+    return may._replace(fused=may.fused and served, banded=False, fused_bank=False)
 
 
 def _prox(
@@ -147,6 +153,8 @@ def _prox(
         return ClosedForm()
     if algorithm.prox == "metric":
         return (FusedMetricTV if may.fused else MetricProx)(inner, data)
+    if may.fused_bank:
+        return FusedFilterBank(inner)
     if not may.fused:
         return (BandedFilterBank if may.banded else NestedProx)(inner)
     if may.in_place and all(each is first for each in regularizers):

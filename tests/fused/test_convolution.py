@@ -67,13 +67,3 @@ def test_a_unet_runs_on_the_kernels_and_without_them(monkeypatch):
     monkeypatch.setattr(availability, "_obstacle", availability._obstacle.__wrapped__)
     assert_near([fused], network(*inputs)[1:])
     assert len(calls) == 9
-
-
-@pytest.mark.parametrize("depth", [1, 2])
-def test_a_unet_gives_the_same_in_place_and_leaves_its_inputs(depth):
-    inputs = drawn((2, 5, 12, 10), (2, 16, 12, 10), (2, 64))
-    network, before = UNet(5, 4, 16, depth), [each.detach().clone() for each in inputs]
-    with torch.no_grad():
-        _, untracked = network(*inputs)
-    assert_near([untracked], network(*inputs)[1:])
-    assert all(map(torch.equal, inputs, before))

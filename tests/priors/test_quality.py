@@ -12,6 +12,7 @@ import pnpd_torch
 from benchmarks.pictures import photograph, psnr
 from benchmarks.robustness import oddities, stripes
 from pnpd_torch import deblur, disk_psf, gaussian_psf, motion_psf, pretrained
+from pnpd_torch.fused import network
 from pnpd_torch.learning.random_psfs import random_psf
 from pnpd_torch.priors import blocks, deep
 from tests.restore import scenes
@@ -190,6 +191,7 @@ def test_a_psf_as_a_blind_method_delivers_it_costs_little(prior):
 
 def test_bfloat16_scores_as_float32_does(monkeypatch):
     monkeypatch.setattr(blocks, "has_bfloat16", lambda: True)
+    monkeypatch.setattr(network, "serves", lambda *_: False)  # its kernel has float32 alone
     truth, observed = case()
     fast = deblur(observed, MOTION)
     monkeypatch.setattr(blocks, "has_bfloat16", lambda: False)
