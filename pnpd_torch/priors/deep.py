@@ -24,7 +24,7 @@ from pnpd_torch.priors.denoising import CUES, Denoising, Guidance
 from pnpd_torch.priors.fused_denoising import FusedDenoising
 from pnpd_torch.priors.perceptron import Perceptron
 from pnpd_torch.priors.unrolling import Prior, Run, Task
-from pnpd_torch.priors.warm_start import recover_highlights, warm_up, warm_up_iterations
+from pnpd_torch.priors.warm_start import start_under_clipping, warm_up, warm_up_iterations
 from pnpd_torch.regularizers.tv import TV
 from pnpd_torch.tracking import is_readable
 
@@ -128,7 +128,7 @@ def _start(task: Task) -> Tensor:
     saturation = task.saturation
     if saturation is None:
         return _warmed_up(task, weight)
-    recovered = recover_highlights(task, saturation, weight)
+    recovered = start_under_clipping(task, saturation, weight)
     if is_readable(saturation.present) and saturation.present.all():
         return recovered
     return select(saturation.present, recovered, _warmed_up(task, weight))

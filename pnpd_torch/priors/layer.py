@@ -88,6 +88,7 @@ class Pretrained(nn.Module):
         reading: Reading,
         spacing: Sequence[float] | None = None,
         tick: Tick = None,
+        may_shorten: bool = False,
     ) -> Tensor:
         """(B, C, H, W), in the observation's units."""
         observed, standard = observation.observed, standardised(observation, reading)
@@ -97,7 +98,7 @@ class Pretrained(nn.Module):
             given, floor = (t.repeat_interleave(observed.shape[1], dim=0) for t in (given, floor))
         saturation = find_saturation(standard, floor)
         with torch.autocast("cpu" if observed.is_meta else observed.device.type, enabled=False):
-            image = self.prior(Task(standard, given, saturation, spacing, tick))
+            image = self.prior(Task(standard, given, saturation, spacing, tick, may_shorten))
         window = image[:, :, *centred_window(observed.shape[2:], image.shape[2:])]
         window = window if saturation is None else kept_white(window, standard)
         offset, scale = (part.view(-1, 1, 1, 1) for part in reading[1:3])

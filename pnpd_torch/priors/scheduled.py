@@ -9,7 +9,7 @@ from pnpd_torch.priors.conditions import CONDITIONS, Rule, channel_factor
 from pnpd_torch.priors.perceptron import Perceptron
 from pnpd_torch.priors.saturation import exceeds_white
 from pnpd_torch.priors.unrolling import Prior, Run, Task
-from pnpd_torch.priors.warm_start import recover_highlights
+from pnpd_torch.priors.warm_start import start_under_clipping
 from pnpd_torch.regularizers.filters import FilterBank
 from pnpd_torch.regularizers.tv import TV
 
@@ -46,7 +46,7 @@ class ScheduledPrior(Prior):
         if (saturation := task.saturation) is None:
             run = Run.of(task, columns, regularizer, self.inner_iterations)
             return run.from_start(None, task.tick)
-        recovered = recover_highlights(task, saturation, 0.7 * factor)
+        recovered = start_under_clipping(task, saturation, 0.7 * factor)
         run = Run.of(task, columns, regularizer, self.inner_iterations, recovered)
         is_brighter = exceeds_white(recovered, task.observation, saturation)
         start = select(is_brighter, recovered, run.parts.data.start)

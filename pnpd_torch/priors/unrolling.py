@@ -34,6 +34,8 @@ class Task(NamedTuple):
     saturation: Saturation | None = None
     spacing: Sequence[float] | None = None
     tick: Tick = None
+    may_shorten: bool = False
+    """Whether clipped light may get a shorter run than in training, if it has no lamps."""
 
 
 class Prior(nn.Module):

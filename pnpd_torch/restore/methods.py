@@ -199,7 +199,9 @@ class PhotographMethod:
             _moved(self.reading, tile),
         )
         model = model_for(request, self.prior, device)
-        return model.restore(observation, reading, request.relative_spacing, tick)
+        # A given model gives what it gives as a layer, which is how it was tuned.
+        is_shipped = request.model is None
+        return model.restore(observation, reading, request.relative_spacing, tick, is_shipped)
 
 
 @dataclass(frozen=True)

@@ -7,14 +7,17 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
-from scipy import signal
+from scipy import ndimage, signal
 from skimage import data
 
 from benchmarks.pictures import photograph, psnr
 from pnpd_torch import deblur, disk_psf
 from pnpd_torch.learning.random_psfs import random_psf
+from pnpd_torch.operators import frame
+from pnpd_torch.priors import binning, deep, warm_start
 from pnpd_torch.priors.clipping import piles
 from pnpd_torch.priors.linear_light import from_light, to_light
+from pnpd_torch.solvers.problem import observe
 
 SHAKE = random_psf("shake", 21, np.random.default_rng(0)).numpy()
 NIGHT = 0.4 * data.camera()[70:218, 160:308] / 255
@@ -124,3 +127,40 @@ def test_the_srgb_curve_is_undone_exactly(white):
 def test_a_bad_level_is_refused(clipping):
     with pytest.raises((TypeError, ValueError), match="clipping must"):
         deblur(LAMPS, SHAKE, clipping=clipping)
+
+
+def full_size_steps(observed, psf, monkeypatch):
+    counts, recover = [], warm_start.recover_highlights
+
+    def counted(task, saturation, *others):
+        is_whole = task.observation.observed.shape[2:] == observed.shape[:2]
+        counts.append(is_whole * saturation.iterations)
+        return recover(task, saturation, *others)
+
+    monkeypatch.setattr(warm_start, "recover_highlights", counted)
+    return deblur(observed, psf, channel_axis=-1), sum(counts)
+
+
+def test_lamps_get_the_long_run_and_a_blue_sky_does_as_well_without(monkeypatch):
+    assert full_size_steps(LAMPS[..., None], SHAKE, monkeypatch)[1] >= 60
+    scene = data.camera()[40:160, 130:250, None] / 255 * [0.8, 1, 1.5]
+    truth, observed = photograph(scene, SHAKE, 0.005, np.random.default_rng(0))
+    short, steps = full_size_steps(observed, SHAKE, monkeypatch)
+    assert 0 < steps <= 12
+    monkeypatch.setattr(deep, "start_under_clipping", warm_start.recover_highlights)
+    assert psnr(short, truth) > psnr(deblur(observed, SHAKE, channel_axis=-1), truth) - 0.15
+
+
+@pytest.mark.parametrize("side", [2, 4])
+def test_a_solution_on_bins_comes_back_in_its_place(side):
+    psf = torch.tensor(SHAKE[:-1, 2:]) / SHAKE[:-1, 2:].sum()
+    observation = observe(torch.zeros(45, 38), psf, "open", None, None)
+    small = binning.binned(observation, side)
+    assert float(small.operator.sum()) == pytest.approx(1)
+    solution = frame.padded(
+        small.observed, frame.open_frame(small.observed.shape[2:], small.operator.shape[2:])
+    )
+    solution[0, 0][frame.centred_window(small.observed.shape[2:], solution.shape[2:])][5, 3] = 1
+    whole = binning.enlarged(solution, small, observation, side)[0, 0]
+    picture = whole[frame.centred_window((45, 38), whole.shape)].numpy()
+    assert ndimage.center_of_mass(picture) == pytest.approx((5.5 * side - 0.5, 3.5 * side - 0.5))
