@@ -105,15 +105,20 @@ class Work:
         return self.request.series and self.psf is not None
 
     @cached_property
-    def foreseen(self) -> Footprint:
-        """That of the most demanding method that the request leaves open and the memory allows."""
+    def _needs(self) -> dict[Footprint, str]:
+        """Of each prior that the request leaves open."""
         request, shape = self.request, self.layout.spatial
-        needs = {
+        return {
             footprint_of(
                 request, prior, (self.layout.channels, *shape), self.dtype, self.psf, self.field
             ): prior
             for prior in request.priors(len(shape))
         }
+
+    @cached_property
+    def foreseen(self) -> Footprint:
+        """That of the most demanding method that the request leaves open and the memory allows."""
+        request, shape, needs = self.request, self.layout.spatial, self._needs
         if self.psf is None:
             return max(needs)
         least = min(needs, key=lambda each: least_memory(shape, each))
@@ -121,7 +126,13 @@ class Work:
         return max(each for each in needs if least_memory(shape, each) <= request.memory.limit)
 
     def blocks(self, region: Window) -> Grid:
-        return cut(region, self.layout.spatial, self.foreseen, self.request.memory)
+        shape, memory = self.layout.spatial, self.request.memory
+        grid, uncut = cut(region, shape, self.foreseen, memory), [[part] for part in region]
+        # Tiles of a volume overlap much, so a method that can take it whole is given the chance.
+        fitting = (each for each in self._needs if least_memory(shape, each) <= memory.limit)
+        if len(shape) == 3 and any(cut(region, shape, each, memory) == uncut for each in fitting):
+            return uncut
+        return grid
 
     def reach(self, region: Window) -> Window:
         """All that any method may read in order to restore a region."""

@@ -66,3 +66,12 @@ def test_more_memory_than_the_default_is_announced_and_more_than_there_is_refuse
     assert excess((40, *shape[1:]), footprint, Memory()) == ""
     with pytest.raises(ValueError, match=r"one tile needs .* the computer has 2.5; crop"):
         excess(shape, footprint, Memory(installed=VOLUME_MEMORY))
+
+
+def test_a_volume_that_fits_whole_for_counts_is_not_cut_for_the_sake_of_tv():
+    stack = np.broadcast_to(np.float32(100), (64, 512, 512))
+    da, psf = pytest.importorskip("dask.array"), gaussian_psf((4, 2, 2), size=31)
+    lines = []
+    for prior in ("auto", "tv"):
+        prepare(da.from_array(stack, 512, name=False), psf, prior=prior, report=lines.append)
+    assert int(lines[0].split()[0]) == 1 < int(lines[1].split()[0])
