@@ -20,6 +20,8 @@ CASES = ((1, 2), (3, 2), (1, 3))
 
 # Every open frame is a multiple of this.
 _NARROW = 8
+# So many pixels ahead are fetched, as the processor follows too few streams by itself.
+_AHEAD = 128
 
 
 class _Line(NamedTuple):
@@ -39,7 +41,23 @@ class _Line(NamedTuple):
     """How far the neighbours along the middle axis of a volume lie."""
 
 
-def _pixels(line: _Line, x: Index, lanes: int, numbers: tuple[Lanes, ...], ascends: bool) -> Lanes:
+class _Numbers(NamedTuple):
+    """Those after `share` are α or σ times an axis's weight, or zero where no neighbour lies."""
+
+    alpha: Lanes
+    sigma: Lanes
+    lam: Lanes
+    share: Lanes
+    down: Lanes
+    up: Lanes
+    sigma_down: Lanes
+    middle: Lanes
+    middle_behind: Lanes
+    sigma_middle: Lanes
+    right: Lanes
+
+
+def _pixels(line: _Line, x: Index, lanes: int, numbers: _Numbers, ascends: bool) -> Lanes:
     """uᵏ here, and vᵏ⁺¹ of the row above if it `ascends`. Returns (mean − current)²."""
     alpha, sigma, lam, share, *factors = (each.spread(lanes) for each in numbers)
     down, up, sigma_down, middle, middle_behind, sigma_middle, right = factors
@@ -51,6 +69,8 @@ def _pixels(line: _Line, x: Index, lanes: int, numbers: tuple[Lanes, ...], ascen
     def put(memory: Memory, values: Lanes) -> None:
         memory.narrowed(lanes).store(x, values)
 
+    for memory in (*line.point, *line.dual, *line.mean, *line.current * (not ascends)):
+        memory.prefetch(x + _AHEAD)
     left, sigma_right = alpha * at(line.reach), sigma * at(line.reach, 1)
     primals, means, ascended = [], [], []
     for channel, point in enumerate(line.point):
@@ -86,7 +106,7 @@ def _pixels(line: _Line, x: Index, lanes: int, numbers: tuple[Lanes, ...], ascen
     return reduce(add, (gap * gap for gap in gaps))
 
 
-def _along(line: _Line, width: Index, numbers: tuple[Lanes, ...], ascends: bool) -> Lanes:
+def _along(line: _Line, width: Index, numbers: _Numbers, ascends: bool) -> Lanes:
     """Whole vectors, then narrower ones, then single pixels. Returns ‖mean − current‖²."""
     widest, done, totals = line.reach.lanes, width.constant(0), []
     for lanes in sorted({widest, min(widest, _NARROW), 1}, reverse=True):
@@ -103,30 +123,54 @@ def _along(line: _Line, width: Index, numbers: tuple[Lanes, ...], ascends: bool)
     return reduce(add, totals)
 
 
+def _lines(
+    rows: list[list[Memory]],
+    reach: Memory,
+    sizes: tuple[Index, ...],
+    numbers: _Numbers,
+    ascends: bool,
+) -> Lanes:
+    """The row of a picture, or the plane of a volume. Returns ‖mean − current‖²."""
+    lines, width = sizes
+    if len(rows[1]) == 2 * len(rows[0]):
+        return _along(_Line(*rows, reach, width, width), width, numbers, ascends)  # type: ignore[call-arg, arg-type]
+
+    def step(y: Index, total: list[Lanes]) -> list[Lanes]:
+        has_behind, has_ahead = y.at_most(1), (lines - y - 1).at_most(1)
+        own: Any = [[memory + y * width for memory in each] for each in rows]
+        line = _Line(*own, reach, has_behind * width * -1, has_ahead * width)  # type: ignore[call-arg]
+        weighted = numbers._replace(
+            middle_behind=numbers.middle_behind * has_behind.real(numbers.alpha),
+            sigma_middle=numbers.sigma_middle * has_ahead.real(numbers.alpha),
+        )
+        return [total[0] + _along(line, width, weighted, ascends)]
+
+    return lines.fold([reach.narrowed(1).zero()], step)[0]
+
+
 @native
-def _line(
+def _row_of_a_level(
     case: Index,
     ascends: Index,
     rows: tuple[tuple[Any, ...], ...],
     reach: Memory,
-    shifts: tuple[Index, ...],
+    sizes: tuple[Index, ...],
     numbers: tuple[Lanes, ...],
     moved: tuple[Any, ...],
 ) -> None:
     """Each of the `rows` is an array, a place in it, and the step to its next channel."""
-    width, behind, ahead = shifts
     for number, (channels, axes) in enumerate(CASES):
         counts = channels, channels * axes, channels * axes, *[channels] * 4
         with case.being(number):
-            parts: Any = [
+            parts = [
                 [memory + (place + step * n) for n in range(count)]
                 for (memory, place, step), count in zip(rows, counts, strict=True)
             ]
-            line = _Line(*parts, reach, behind, ahead)  # type: ignore[call-arg]
+            given = parts, reach, sizes, _Numbers(*numbers)
             with ascends.being(1):
-                _along(line, width, numbers, True)
+                _lines(*given, ascends=True)
             with ascends.being(0):
-                moved[0].narrowed(1).store(moved[1], _along(line, width, numbers, False))
+                moved[0].narrowed(1).store(moved[1], _lines(*given, ascends=False))
 
 
 @routine
@@ -140,7 +184,7 @@ def _copy_halos(halos: Any, dual: Any, item: int, first: int, stop: int) -> None
 
 @routine
 def _row(dual: Any, halos: Any, item: int, row: int, share: tuple[int, ...], worker: int) -> Any:
-    """Where a worker finds a row of the dual, as `_line` takes it."""
+    """Where a worker finds a row of the dual, as `_row_of_a_level` takes it."""
     (first, start, stop), (_, components, height, length) = share, dual.shape
     if start <= row < stop:
         return dual, (item * components * height + row) * length, height * length
@@ -174,6 +218,7 @@ def tv_plain(turn: int, workers: int, arguments: Any) -> None:
         image = item * scalars.shape[1] // items
         alpha, sigma, lam = scalars[0, image], scalars[1, image], scalars[2, image]
         start, stop = max(begin - item * height, 0), min(end - item * height, height)
+        down, middle, right = alpha * weights[0], alpha * weights[1], alpha * weights[-1]
         first = max(start - inner - 1, 0)
         for front in range(start - inner, stop + inner):
             for level in range(inner + 1):
@@ -188,35 +233,34 @@ def tv_plain(turn: int, workers: int, arguments: Any) -> None:
                 above = _row(dual, halos, item, over, (first, start, stop), worker)
                 pixels = item * channels * plane + here * length
                 is_kept = level > 0 and start <= row < stop
-                total = 0.0
-                for y in range(lines):
-                    x = y * width
-                    result = (mean, pixels + x, plane) if is_kept else (own, spare, padded)
-                    rows = (
-                        (point, pixels + x, plane),
-                        (v[0], v[1] + x, v[2]),
-                        (above[0], above[1] + x, above[2]),
-                        (own, rows_at + level * channels * padded + x, padded),
-                        result if is_kept and level > 1 else (own, zeros, padded),
-                        result,
-                        (current, pixels + x, plane),
-                    )
-                    numbers = (
-                        alpha,
-                        sigma,
-                        lam,
-                        share,
-                        alpha * weights[0],
-                        alpha * weights[0] if row > 0 else zero,
-                        sigma * weights[0] if row < height else zero,
-                        alpha * weights[1],
-                        alpha * weights[1] if y > 0 else zero,
-                        sigma * weights[1] if y < lines - 1 else zero,
-                        alpha * weights[-1],
-                    )
-                    shifts = width, -width if y > 0 else 0, width if y < lines - 1 else 0
-                    ascends = level < inner and row > lowest
-                    _line((case, ascends, rows, reach, shifts, numbers, (own, spare + padded - 1)))
-                    total += own[worker, inner + 2, 0, padded - 1]
+                result = (mean, pixels, plane) if is_kept else (own, spare, padded)
+                rows = (
+                    (point, pixels, plane),
+                    v,
+                    above,
+                    (own, rows_at + level * channels * padded, padded),
+                    result if is_kept and level > 1 else (own, zeros, padded),
+                    result,
+                    (current, pixels, plane),
+                )
+                up, sigma_down = (
+                    down if row > 0 else zero,
+                    sigma * weights[0] if row < height else zero,
+                )
+                numbers = (
+                    alpha,
+                    sigma,
+                    lam,
+                    share,
+                    down,
+                    up,
+                    sigma_down,
+                    middle,
+                    middle,
+                    sigma * weights[1],
+                    right,
+                )
+                ascends, total = level < inner and row > lowest, (own, spare + padded - 1)
+                _row_of_a_level((case, ascends, rows, reach, (lines, width), numbers, total))
                 if level == inner:
-                    moved[item, row] = total
+                    moved[item, row] = own[worker, inner + 2, 0, padded - 1]
