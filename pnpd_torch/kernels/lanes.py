@@ -62,7 +62,7 @@ class Index:
     def __mod__(self, other: "Index | int") -> "Index":
         return Index(self.builder, self.builder.urem(self.value, self._other(other)))
 
-    def __and__(self, bits: int) -> "Index":
+    def __and__(self, bits: "Index | int") -> "Index":
         return Index(self.builder, self.builder.and_(self.value, self._other(bits)))
 
     def having(self, flag: int) -> Any:

@@ -1,5 +1,6 @@
 """The arrays that kernels work on."""
 
+import ctypes
 import math
 from collections.abc import Iterable, Sequence
 
@@ -28,7 +29,9 @@ def keep_freed_memory() -> None:
 
 def array(tensor: Tensor) -> NDArray:
     """The tensor's memory, or a copy of it where it is not contiguous."""
-    return tensor.contiguous().numpy(force=True)
+    if tensor.requires_grad or tensor.is_neg() or tensor.is_conj() or not tensor.is_contiguous():
+        return tensor.contiguous().numpy(force=True)
+    return tensor.numpy()
 
 
 def array_dtype(dtype: torch.dtype) -> np.dtype:
@@ -45,7 +48,8 @@ def lines(shape: Sequence[int], dtype: np.dtype) -> NDArray:
     A vector that straddles two lines takes twice as long to load.
     """
     memory = np.empty(math.prod(shape) * dtype.itemsize + LINE_BYTES, np.uint8)
-    return np.ndarray(shape, dtype, memory, -memory.ctypes.data % LINE_BYTES)
+    address = ctypes.addressof(ctypes.c_char.from_buffer(memory))  # quicker than `memory.ctypes`
+    return np.ndarray(shape, dtype, memory, -address % LINE_BYTES)
 
 
 def scratch(shape: Sequence[int], dtype: np.dtype) -> NDArray:

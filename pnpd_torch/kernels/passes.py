@@ -34,8 +34,10 @@ FORWARD, KEEP, BLUR, MISFIT, PRECONDITION, CORRECTION, DESCEND, INVERSE, DEPTH =
 ON_SEEN = 1 << 17
 # Add what the strips hold on the way there and on the way back, as `margins` explains.
 WITH_STRIPS = 1 << 18
+# The image is a PSF, and black in a span of groups. Their spectra are just `_BLANK`.
+SPARSE, _BLANK = 1 << 19, 1 << 20
 
-_ON_ROWS = TAKE | JOIN
+_ON_ROWS = TAKE | JOIN | _BLANK
 _GAINS = BLUR | MISFIT | PRECONDITION | CORRECTION | DESCEND
 
 UNKNOWN = 2
@@ -164,6 +166,9 @@ def _on_rows(flags: Index, piece: Index, arrays: _Arrays) -> None:
         transform(group, *plan)
         for places, band in bands():
             part_spectra(group, places, band)
+    with flags.having(_BLANK):
+        for _, band in bands():
+            _clear_outside(band, top.constant(0), top.constant(0), top.constant(item))
     with flags.having(PUT):
         put_rows(group, arrays.out, top, size.height, size.width)
     with flags.having(ADD):
@@ -242,12 +247,12 @@ def _phase(
     counts: tuple[Index, ...],
     shapes: tuple[tuple[Index, ...], ...],
 ) -> None:
-    arrays, (batch, buffer, first_seen, seen) = _Arrays(*given), counts
+    arrays, (batch, buffer, first_spanned, spanned) = _Arrays(*given), counts
     frame, whole, item = arrays.shared(), arrays.sizes(0), 2 * arrays.work.lanes
     passes, zero = program[0] + program[1] * program[2], worker.constant(0)
     opening, volumes = passes.whole(0), batch * frame.channels
-    lowest = (opening & ON_SEEN).if_below(1, zero, first_seen)
-    planes = (opening & ON_SEEN).if_below(1, frame.depth, seen)
+    lowest = (opening & ON_SEEN).if_below(1, zero, first_spanned)
+    planes = (opening & ON_SEEN).if_below(1, frame.depth, spanned)
 
     def at(volume: Index, z: Index) -> _Arrays:
         n, channel, plane = volume // frame.channels, volume % frame.channels, volume * frame.depth
@@ -288,16 +293,22 @@ def _phase(
                     plane, piece = (first + task) // pieces, (first + task) % pieces
                     own = at(plane // planes, lowest + plane % planes)
                     with (flags & _ON_ROWS).at_most(1).being(1):
-                        _on_rows(flags, piece, own)
+                        black = piece.if_below(
+                            first_spanned + spanned, piece.if_below(first_spanned, 0, SPARSE), 0
+                        )
+                        _on_rows((flags & black).if_below(1, flags, _BLANK), piece, own)
                     with (flags & _ON_ROWS).being(0):
                         _on_band(flags, piece, own)
 
 
 @Kernel
 def run_passes(turn: int, workers: int, arguments: Any) -> None:
-    """All is flat but `numbers`, `program`, and the `transfer` and `codes` of (1|B, 1|C, …)."""
-    arrays, (program, first_seen, seen) = arguments[0][:10], arguments[0][10:]
+    """All is flat but `numbers`, `program`, and the `transfer` and `codes` of (1|B, 1|C, …).
+
+    The span is of the planes for `ON_SEEN`, or of the groups for `SPARSE`.
+    """
+    arrays, (program, first_spanned, spanned) = arguments[0][:10], arguments[0][10:]
     _, _, _, transfer, _, numbers, codes, buffers, _, _ = arrays
-    counts = len(numbers), len(buffers) // workers, first_seen, seen
+    counts = len(numbers), len(buffers) // workers, first_spanned, spanned
     passes = program, turn // workers, program.shape[1]
     _phase((turn % workers, workers, arrays, passes, counts, (transfer.shape, codes.shape)))

@@ -63,6 +63,14 @@ def _program(phases: Phases, is_whole: bool) -> NDArray:
     return np.array([each + (0,) * (longest - len(each)) for each in phases], np.intp)
 
 
+@lru_cache(maxsize=4)
+def _transforming(parts: int, is_volume: bool) -> Phases:
+    """The spectra of the frame and of its strips."""
+    rows = tuple(TAKE | PART | (part or passes.SPARSE) for part in range(parts))
+    phases = rows, tuple(FORWARD | part for part in range(parts)), (DEPTH | FORWARD | KEEP,)
+    return phases[: 2 + is_volume]
+
+
 @lru_cache(maxsize=32)
 def _filtering(gains: tuple[int, ...], end: int, is_volume: bool) -> Phases:
     """One filter, or two with the sensor between them."""
@@ -121,27 +129,29 @@ class Passes:
         self._numbers = np.empty((shape[0], 3 * passes.NUMBERS), dtype)
         self._numbers.fill(1 / math.prod(shape[2:]))
         self._steps = self._numbers.T[1:]
-        self._transfer = self._spectrum(cornered(array(psf), shape[2:]), is_psf=True)
+        extent, item = psf.shape[-2], layout.item
+        first, stop = -(-(extent - extent // 2) // item), (shape[-2] - extent // 2) // item
+        self._transfer = self._spectrum(
+            cornered(array(psf), shape[2:]), (first, max(stop - first, 0))
+        )
 
     def _blank(self, shape: Sequence[int]) -> NDArray:
         shared = self._layout.shared
         return lines((*shape[:2], shared.depth * shared.plane), self._given[0])
 
-    def _spectrum(self, image: NDArray, is_psf: bool = False) -> NDArray:
-        """(B, C, …), of any number of images of this size."""
-        layout, out = lay_out(image.shape, *self._given, True, is_psf), self._blank(image.shape)
+    def _spectrum(self, image: NDArray, black: tuple[int, int] | None = None) -> NDArray:
+        """(B, C, …), of any number of images of this size. A PSF comes with its `black` groups."""
+        layout = lay_out(image.shape, *self._given, True, black is not None)
+        out, numbers = self._blank(image.shape), self._numbers
         work = flat = out.ravel()
-        parts = range(len(layout.parts))
-        phases = tuple(TAKE | PART | n for n in parts), tuple(FORWARD | n for n in parts)
         if self._is_volume:
             work = self._work if flat.size <= self._work.size else lines(flat.shape, flat.dtype)
-            phases += ((DEPTH | FORWARD | KEEP,),)  # type: ignore[assignment]
-        numbers = self._numbers
         if len(image) != len(numbers):  # they have no effect, but are read
             numbers = np.ones((len(image), numbers.shape[1]), flat.dtype)
+        phases = _transforming(len(layout.parts), self._is_volume)
         program, pixels = _program(phases, layout.shared.is_whole), image.ravel()
         arrays = pixels, pixels, work, out, flat, numbers, _NO_CODES.pixels, self._buffers
-        tables = layout.table, layout.roots, program, 0, 0
+        tables = layout.table, layout.roots, program, *(black or (0, 0))
         passes.run_passes(self._given[1], *arrays, *tables, phases=len(program))
         return out
 

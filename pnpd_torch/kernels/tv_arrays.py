@@ -145,8 +145,8 @@ class Forward:
         channels, dtype = colours if coupled else 1, array_dtype(like.dtype)
         items = batch * colours // channels
         self._shape = items, -1, height, math.prod(row_shape)
-        self._means: list[Tensor] = []
-        self._views: dict[int, tuple[Tensor, NDArray]] = {}
+        self._known: list[tuple[Tensor, NDArray]] = []
+        """The dual and the two means, each with its array."""
         # One sum a row, added up in order, makes the norm independent of the threads.
         self._moved = np.empty((items, height))
         self._moved_by_image = self._moved.reshape(batch, -1)
@@ -160,8 +160,10 @@ class Forward:
         )
 
     def _view(self, tensor: Tensor) -> NDArray:
-        known = self._views.get(id(tensor))
-        return array(tensor).reshape(self._shape) if known is None else known[1]
+        for known, view in self._known:
+            if known is tensor:
+                return view
+        return array(tensor).reshape(self._shape)
 
     def __call__(
         self,
@@ -172,14 +174,16 @@ class Forward:
         scalars: Iterable[Scalar],
         new_dual: Tensor | None = None,
     ) -> tuple[Tensor, Tensor, Tensor]:
-        new_dual = dual if new_dual is None else new_dual
-        if len(self._means) < 2:
-            self._means.insert(0, point.new_empty(point.shape))
-            self._views |= {id(t): (t, self._view(t)) for t in (self._means[0], new_dual)}
+        new_dual, known, view = dual if new_dual is None else new_dual, self._known, self._view
+        if len(known) < 3:
+            mean = torch.empty_like(point, memory_format=torch.contiguous_format)
+            known.append((mean, view(mean)))
+            if len(known) == 1:
+                known.insert(0, (new_dual, view(new_dual)))
         else:
-            self._means.reverse()
-        mean, values = self._means[0], table(scalars, self._scalars)
-        images = [self._view(tensor) for tensor in (point, dual, current, mean, new_dual)]
+            known[1:] = known[2], known[1]
+        (mean, mean_view), values = known[-1], table(scalars, self._scalars)
+        images = view(point), view(dual), view(current), mean_view, view(new_dual)
         self._kernel(images, self._moved, lam_map, values)
         change = np.sqrt(np.add.reduce(self._moved_by_image, 1)).astype(values.dtype)
         return mean, new_dual, torch.from_numpy(change)

@@ -23,6 +23,10 @@ _NARROW = 8
 # So many pixels ahead are fetched, as the processor follows too few streams by itself.
 _AHEAD = 128
 
+# Besides uᵏ of a row: find vᵏ⁺¹ of the row above, and add uᵏ to the mean. The last level only sums.
+_ASCEND, _SUM, _FIRST_ROW = 1, 2, 4
+_WORKS = _ASCEND, _ASCEND | _SUM, _SUM, _SUM | _FIRST_ROW
+
 
 class _Line(NamedTuple):
     """Pixels along the last axis. The lists have an entry for each channel or component."""
@@ -57,8 +61,9 @@ class _Numbers(NamedTuple):
     right: Lanes
 
 
-def _pixels(line: _Line, x: Index, lanes: int, numbers: _Numbers, ascends: bool) -> Lanes:
-    """uᵏ here, and vᵏ⁺¹ of the row above if it `ascends`. Returns (mean − current)²."""
+def _pixels(line: _Line, x: Index, lanes: int, numbers: _Numbers, work: int) -> Lanes:
+    """uᵏ here, and that `work`. Returns (mean − current)²."""
+    ascends, sums = work & _ASCEND, work & _SUM
     alpha, sigma, lam, share, *factors = (each.spread(lanes) for each in numbers)
     down, up, sigma_down, middle, middle_behind, sigma_middle, right = factors
     axes = len(line.dual) // len(line.point)
@@ -69,7 +74,7 @@ def _pixels(line: _Line, x: Index, lanes: int, numbers: _Numbers, ascends: bool)
     def put(memory: Memory, values: Lanes) -> None:
         memory.narrowed(lanes).store(x, values)
 
-    for memory in (*line.point, *line.dual, *line.mean, *line.current * (not ascends)):
+    for memory in (*line.point, *line.dual, *line.mean * bool(sums), *line.current * (not ascends)):
         memory.prefetch(x + _AHEAD)
     left, sigma_right = alpha * at(line.reach), sigma * at(line.reach, 1)
     primals, means, ascended = [], [], []
@@ -96,8 +101,12 @@ def _pixels(line: _Line, x: Index, lanes: int, numbers: _Numbers, ascends: bool)
             for dual, (step, ahead) in zip(above, slopes[:: 4 - axes], strict=True):
                 ascended.append(at(dual) + step * (ahead - at(old)))
     gaps = [mean - at(current) for mean, current in zip(means, line.current, strict=True)]
-    for memory, values in zip(line.primal + line.mean, primals + means, strict=True):
-        put(memory, values)
+    for memory, values in zip(line.primal, primals, strict=True):
+        if work != _SUM:
+            put(memory, values)
+    for memory, values in zip(line.mean, means, strict=True):
+        if sums:
+            put(memory, values)
     if ascends:
         squared = reduce(add, (each * each for each in ascended))
         scale = squared.if_above(lam * lam, lam / squared.root(), 1.0)
@@ -106,7 +115,7 @@ def _pixels(line: _Line, x: Index, lanes: int, numbers: _Numbers, ascends: bool)
     return reduce(add, (gap * gap for gap in gaps))
 
 
-def _along(line: _Line, width: Index, numbers: _Numbers, ascends: bool) -> Lanes:
+def _along(line: _Line, width: Index, numbers: _Numbers, work: int) -> Lanes:
     """Whole vectors, then narrower ones, then single pixels. Returns ‖mean − current‖²."""
     widest, done, totals = line.reach.lanes, width.constant(0), []
     for lanes in sorted({widest, min(widest, _NARROW), 1}, reverse=True):
@@ -114,8 +123,8 @@ def _along(line: _Line, width: Index, numbers: _Numbers, ascends: bool) -> Lanes
         def step(
             turn: Index, sums: list[Lanes], lanes: int = lanes, done: Index = done
         ) -> list[Lanes]:
-            squares = _pixels(line, done + turn * lanes, lanes, numbers, ascends)
-            return sums if ascends else [sums[0] + squares]
+            squares = _pixels(line, done + turn * lanes, lanes, numbers, work)
+            return [sums[0] + squares] if work == _SUM else sums
 
         turns = (width - done) // lanes
         totals.append(turns.fold([line.reach.narrowed(lanes).zero()], step)[0].total())
@@ -128,12 +137,12 @@ def _lines(
     reach: Memory,
     sizes: tuple[Index, ...],
     numbers: _Numbers,
-    ascends: bool,
+    work: int,
 ) -> Lanes:
     """The row of a picture, or the plane of a volume. Returns ‖mean − current‖²."""
     lines, width = sizes
     if len(rows[1]) == 2 * len(rows[0]):
-        return _along(_Line(*rows, reach, width, width), width, numbers, ascends)  # type: ignore[call-arg, arg-type]
+        return _along(_Line(*rows, reach, width, width), width, numbers, work)  # type: ignore[call-arg, arg-type]
 
     def step(y: Index, total: list[Lanes]) -> list[Lanes]:
         has_behind, has_ahead = y.at_most(1), (lines - y - 1).at_most(1)
@@ -143,7 +152,7 @@ def _lines(
             middle_behind=numbers.middle_behind * has_behind.real(numbers.alpha),
             sigma_middle=numbers.sigma_middle * has_ahead.real(numbers.alpha),
         )
-        return [total[0] + _along(line, width, weighted, ascends)]
+        return [total[0] + _along(line, width, weighted, work)]
 
     return lines.fold([reach.narrowed(1).zero()], step)[0]
 
@@ -151,7 +160,7 @@ def _lines(
 @native
 def _row_of_a_level(
     case: Index,
-    ascends: Index,
+    work: Index,
     rows: tuple[tuple[Any, ...], ...],
     reach: Memory,
     sizes: tuple[Index, ...],
@@ -167,10 +176,9 @@ def _row_of_a_level(
                 for (memory, place, step), count in zip(rows, counts, strict=True)
             ]
             given = parts, reach, sizes, _Numbers(*numbers)
-            with ascends.being(1):
-                _lines(*given, ascends=True)
-            with ascends.being(0):
-                moved[0].narrowed(1).store(moved[1], _lines(*given, ascends=False))
+            for kind in _WORKS:
+                with work.being(kind):
+                    moved[0].narrowed(1).store(moved[1], _lines(*given, kind))
 
 
 @routine
@@ -260,7 +268,14 @@ def tv_plain(turn: int, workers: int, arguments: Any) -> None:
                     sigma * weights[1],
                     right,
                 )
-                ascends, total = level < inner and row > lowest, (own, spare + padded - 1)
-                _row_of_a_level((case, ascends, rows, reach, (lines, width), numbers, total))
+                work = (
+                    _SUM
+                    if level == inner
+                    else _SUM | _FIRST_ROW
+                    if row == lowest
+                    else _ASCEND | _SUM * is_kept
+                )
+                total = own, spare + padded - 1
+                _row_of_a_level((case, work, rows, reach, (lines, width), numbers, total))
                 if level == inner:
                     moved[item, row] = own[worker, inner + 2, 0, padded - 1]

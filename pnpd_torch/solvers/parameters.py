@@ -136,8 +136,10 @@ class Parameters(nn.ModuleDict):
                 specs[name] = head + [own.start[-1]] * extra
         return Parameters(self.iterations + extra, self.form, specs)
 
-    def _columns(self, like: Tensor, given: Mapping[str, Scalar]) -> dict[str, Sequence[Scalar]]:
-        if unknown := [name for name in given if name not in self]:
+    def _columns(
+        self, own: Mapping[str, Values], like: Tensor, given: Mapping[str, Scalar]
+    ) -> dict[str, Sequence[Scalar]]:
+        if unknown := [name for name in given if name not in own]:
             raise TypeError(
                 f"this solver has no argument {unknown[0]!r}; its call takes "
                 f"{', '.join(self)}, lam_map, start, missing, clipping, weights, likelihood and "
@@ -146,8 +148,8 @@ class Parameters(nn.ModuleDict):
         return {
             name: from_call(name, given[name], like, self.iterations, *self._range(name))
             if name in given
-            else self.of(name).for_call(like)
-            for name in self
+            else values.for_call(like)
+            for name, values in own.items()
         }
 
     def _preconditioner(self, nu: Scalar) -> Preconditioner:
@@ -169,8 +171,9 @@ class Parameters(nn.ModuleDict):
         `metric_margin` is NPDIT's ε in β = ε/(‖P⁻¹‖‖W‖²), and None for the other methods.
         """
         like = data.start
-        columns = self._columns(like, given)
-        relative = {name: name not in given and self.of(name).relative for name in self}
+        own: dict[str, Any] = dict(self.items())
+        columns = self._columns(own, like, given)
+        relative = {name: name not in given and values.relative for name, values in own.items()}
         # With AᵀA + νI the bound on α is above 1 for every A.
         bounded = relative["alpha"] and self.form != "shifted"
         norm_squared = _as_number(data.norm_squared()) if bounded else None

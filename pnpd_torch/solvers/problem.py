@@ -38,7 +38,8 @@ class Problem(NamedTuple):
     def to_caller(self, image: Tensor) -> Tensor:
         window = cropped(image, self.data.window)
         window = as_complex(window) if self.dtype.is_complex else window
-        return window[(0,) * self.added_axes].to(self.dtype).contiguous()
+        window = window[(0,) * self.added_axes]
+        return (window if window.dtype == self.dtype else window.to(self.dtype)).contiguous()
 
     def from_caller(self, start: Tensor) -> Tensor:
         expected = self.to_caller(self.data.start).shape

@@ -56,8 +56,8 @@ def _each(
 class Solver(nn.Module):
     """The base of all solvers, which minimise ½‖Au − b‖² + λ·h(Wu) or its S-weighted form.
 
-    `lam`, `nu`, `alpha`, `beta` and `gamma` are each a number, a sequence with one value an
-    iteration, or a function of the iteration n, counted from 0.
+    `lam`, `nu`, `alpha`, `beta` and `gamma` are each a number, a sequence with one value for
+    each iteration, or a function of the iteration n, counted from 0.
 
     Args:
         iterations: the number of outer iterations.
@@ -72,12 +72,12 @@ class Solver(nn.Module):
         beta: the dual step. The default is 0.99/‖W‖², for NPDIT times ν.
         gamma: the inertia, from 0 to 1, in place of Nesterov's. The paper's safeguard caps it.
         boundary: "periodic", as in the paper, or "open": the picture is a window on a larger scene.
-        regularizer: `TV()` by default; or a list with one regulariser an iteration.
+        regularizer: `TV()` by default; or a list with one regulariser for each iteration.
         learnable: True trains λ_n and ν_n; or name some of "lam", "nu", "alpha", "beta", "gamma".
         checkpoint: recompute iterations in the backward pass instead of keeping them.
         implicit: give the gradient of the run's limit, in constant memory, in place of that of its
             iterations. The run must settle. A learnable parameter is then one number for them all.
-        backend: "fused" is the Numba kernel for TV on the CPU, also within `Bounds`. "torch" serves
+        backend: "fused" is the Numba kernel for TV on the CPU, also within `Bounds`. "torch" runs
             everything. "auto" takes the first for TV, and for `Bounds` where no gradient is needed.
     """
 
@@ -149,7 +149,7 @@ class Solver(nn.Module):
                 "use backend='auto' or 'torch'"
             )
         if self._variable_metric and self._exact_prox:
-            raise ValueError("a Denoiser is no prox in NPDIT's metric; use PNPD or NPD")
+            raise ValueError("a Denoiser is not a prox in NPDIT's metric; use PNPD or NPD")
         for each in regularizers:
             if self._exact and type(each).prox is Regularizer.prox:
                 raise ValueError(
@@ -257,7 +257,7 @@ class Solver(nn.Module):
             if isinstance(value, Tensor) and is_readable(value) and not is_finite(value):
                 first = first + 0 * value.sum()
         fallback = None
-        if self.is_left_preconditioned and isinstance(parts.data, (MaskedBlur, WeightedBlur)):
+        if isinstance(parts.data, (MaskedBlur, WeightedBlur)) and self.is_left_preconditioned:
             again = partial(self.driver, observed, psf, {**options, "symmetric": True})
             fallback = self._fallback(parts.data, plan, again if symmetric is None else None)
         return Driver(problem, algorithm, parts, plan, first, (*observation[:2], *inputs), fallback)
@@ -287,8 +287,8 @@ class Solver(nn.Module):
                 `LinearOperator`.
             lam, nu, alpha, beta, gamma: values for this call, in place of the solver's own: a
                 number, a tensor (B,) with one for each image, or a tensor (1|B, iterations).
-            lam_map: a factor on λ for each pixel and channel, from 0 on. It broadcasts to the
-                result, and may ask for a gradient.
+            lam_map: a non-negative factor on λ for each pixel and channel. It broadcasts to the
+                result, and may require a gradient.
             start: u₀, in place of `observed`.
             missing: True where a pixel was not observed; `observed` may be NaN there.
             clipping: the sensor's white level, or (black, white), where either may be None. A
@@ -355,7 +355,7 @@ class Solver(nn.Module):
         return driver.state(last, end.iteration, end.elapsed)
 
     def schedule(self) -> dict[str, Tensor]:
-        """The present values of each parameter, one an iteration, in float64 on the CPU.
+        """The present values of each parameter, one for each iteration, in float64 on the CPU.
 
         "alpha" and "beta" are multiples of their defaults, unless they were given as numbers.
         """
