@@ -1,6 +1,7 @@
 """The nested prox of TV, alone or within bounds, on the kernel for all inner iterations."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -72,19 +73,20 @@ class FusedTV(NestedProx):
 
 
 class BufferedTV(NestedProx):
-    """For one `tv` on images like `like`. It overwrites the dual and u_{n−1}."""
+    """For one regulariser throughout a run. It overwrites the dual and u_{n−1}."""
 
-    def __init__(self, inner_iterations: int, tv: Regularizer, like: Tensor) -> None:
-        from pnpd_torch.kernels.tv_arrays import Forward
-
-        super().__init__(inner_iterations)
-        kind = False, type(tv) is Bounds, _tv_and_map(tv)[1] is not None
-        self._forward = Forward(like, *_options(tv, like, inner_iterations), *kind)
+    _forward: Any = None
 
     def __call__(
         self, half: Tensor, extrapolated: Tensor, iterate: Iterate, settings: Settings
     ) -> Outcome:
-        carried, (_, lam_map) = iterate.carried, _tv_and_map(settings.regularizer)
+        carried, own = iterate.carried, settings.regularizer
+        _, lam_map = _tv_and_map(own)
+        if self._forward is None:  # only the settings have the regulariser with its map
+            from pnpd_torch.kernels.tv_arrays import Forward
+
+            kind = False, type(own) is Bounds, lam_map is not None
+            self._forward = Forward(half, *_options(own, half, self.inner_iterations), *kind)
         image, _, change = self._forward(
             half, carried[0], iterate.current, lam_map, _scalars(settings)
         )

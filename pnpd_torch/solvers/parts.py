@@ -158,7 +158,7 @@ def _prox(
     if not may.fused:
         return (BandedFilterBank if may.banded else NestedProx)(inner)
     if may.in_place and all(each is first for each in regularizers):
-        return BufferedTV(inner, first, data.start)
+        return BufferedTV(inner)
     return FusedTV(inner)
 
 
