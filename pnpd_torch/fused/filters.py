@@ -78,9 +78,13 @@ class FusedFilters(Filters):
             target.spectrum = self._kernel.spectrum(target.observed)
         return target.spectrum
 
-    def blur(self, image: Tensor) -> Tensor:
+    def _into(self, out: Tensor | None) -> dict[str, Tensor]:
+        return {"out": out} if self._is_planar and out is not None and out.is_contiguous() else {}
+
+    def blur(self, image: Tensor, out: Tensor | None = None) -> Tensor:
+        """The result may take the memory of `out`, which has the image's shape and may be it."""
         with self._lock:
-            return self._kernel.blur(image)
+            return self._kernel.blur(image, **self._into(out))
 
     def precondition(self, image: Tensor, preconditioner: Preconditioner) -> Tensor:
         with self._lock:
@@ -91,9 +95,16 @@ class FusedFilters(Filters):
     ) -> Tensor:
         return self.correction(residual, alpha, preconditioner).add_(image)
 
-    def correction(self, residual: Tensor, alpha: Scalar, preconditioner: Preconditioner) -> Tensor:
+    def correction(
+        self,
+        residual: Tensor,
+        alpha: Scalar,
+        preconditioner: Preconditioner,
+        out: Tensor | None = None,
+    ) -> Tensor:
+        """With an `out` as for `blur`."""
         with self._lock:
-            return self._kernel.correction(residual, alpha, *preconditioner[:2])
+            return self._kernel.correction(residual, alpha, *preconditioner[:2], **self._into(out))
 
     def descend(
         self, image: Tensor, target: Any, alpha: Scalar, preconditioner: Preconditioner

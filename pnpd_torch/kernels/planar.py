@@ -162,13 +162,14 @@ class Passes:
         observed: NDArray,
         numbers: Sequence[Scalar],
         codes: Codes = _NO_CODES,
+        out: Tensor | None = None,
     ) -> Tensor:
         table(numbers, self._steps)
         layout, pixels = self._layout, array(image)
         program = _program(phases, layout.shared.is_whole)
-        if pixels.nbytes < _HUGE_BYTES:
+        if out is None and pixels.nbytes < _HUGE_BYTES:
             out = torch.empty_like(image, memory_format=torch.contiguous_format)
-        else:
+        elif out is None:
             out = torch.from_numpy(lines(pixels.shape, pixels.dtype))
         images = out.numpy().ravel(), pixels.ravel()
         spectra = self._work, self._transfer, observed.ravel()
@@ -196,8 +197,16 @@ class Planar(Passes):
         wide = shape[-1] >= LINE_BYTES // 2
         return wide and all(map(fourier.radices, shape[2:]))
 
-    def _filter(self, gain: int, image: Tensor, observed: NDArray, *numbers: Scalar) -> Tensor:
-        return self._run(_filtering((gain,), PUT, self._is_volume), image, observed, numbers)
+    def _filter(
+        self,
+        gain: int,
+        image: Tensor,
+        observed: NDArray,
+        *numbers: Scalar,
+        out: Tensor | None = None,
+    ) -> Tensor:
+        phases = _filtering((gain,), PUT, self._is_volume)
+        return self._run(phases, image, observed, numbers, out=out)
 
     def descend(self, image: Tensor, observed: NDArray, *alpha_c0_c1: Scalar) -> Tensor:
         """u − αP⁻¹Aᵀ(Au − b), given the `spectrum` of b."""
@@ -230,14 +239,16 @@ class Planar(Passes):
         phases = _filtering((passes.MISFIT, passes.CORRECTION), ADD, self._is_volume)
         return self._run(phases, image, observed, alpha_c0_c1, codes)
 
-    def correction(self, residual: Tensor, *alpha_c0_c1: Scalar) -> Tensor:
+    def correction(
+        self, residual: Tensor, *alpha_c0_c1: Scalar, out: Tensor | None = None
+    ) -> Tensor:
         """−αP⁻¹Aᵀr."""
-        return self._filter(passes.CORRECTION, residual, self._work, *alpha_c0_c1)
+        return self._filter(passes.CORRECTION, residual, self._work, *alpha_c0_c1, out=out)
 
     def precondition(self, image: Tensor, c0: Scalar, c1: Scalar) -> Tensor:
         """P⁻¹u."""
         return self._filter(passes.PRECONDITION, image, self._work, 1.0, c0, c1)
 
-    def blur(self, image: Tensor) -> Tensor:
+    def blur(self, image: Tensor, out: Tensor | None = None) -> Tensor:
         """Au."""
-        return self._filter(passes.BLUR, image, self._work)
+        return self._filter(passes.BLUR, image, self._work, out=out)
