@@ -50,11 +50,11 @@ def _largest_nearby(cells: Tensor, reach: int) -> Tensor:
     return functional.max_pool2d(tall, (1, 2 * reach + 1), 1, (0, reach))
 
 
-def _tested(shot: Shot) -> Tensor:
+def _tested(shot: Shot, excess: Tensor) -> Tensor:
     """1 at the pixels that a right result must explain, and 0 at the others.
 
-    The rim's light came partly from outside. A clipped highlight is never recovered in full, and
-    its streak in the input is no better than the result.
+    The rim's light came partly from outside. A clipped highlight is never recovered in full, so
+    beside one the result may explain too little light, though not too much.
     """
     observed, extents = shot.observed, shot.psf.shape[2:]
     shape, tested = observed.shape[2:], torch.zeros_like(observed[:, :1])
@@ -64,7 +64,8 @@ def _tested(shot: Shot) -> Tensor:
         tested.masked_fill_(shot.missing.all(dim=1, keepdim=True), 0)
     brightest = functional.max_pool2d(observed.amax(dim=1, keepdim=True), _CELL, ceil_mode=True)
     nearby = maps.repeated(_largest_nearby(brightest, round(max(extents) / (4 * _CELL))), _CELL)
-    return tested.masked_fill_(nearby[..., : shape[0], : shape[1]] >= shot.white, 0)
+    is_by_highlight = nearby[..., : shape[0], : shape[1]] >= shot.white
+    return tested.masked_fill_(is_by_highlight & (excess < 0), 0)
 
 
 @dataclass(frozen=True)
@@ -88,13 +89,14 @@ class Guard:
         return again[:, :, *centred_window(shape, frame)].clamp(max=shot.white)
 
     def _unexplained(self, shot: Shot, again: Tensor) -> Tensor:
-        span, tested = self.brightest - self.darkest, _tested(shot)
-        error = (again - shot.observed.clamp(max=shot.white)).mean(1, keepdim=True) * tested / span
+        span = self.brightest - self.darkest
+        excess = (again - shot.observed.clamp(max=shot.white)).mean(1, keepdim=True) / span
+        tested = _tested(shot, excess)
         grey = shot.observed.mean(dim=1, keepdim=True) / span
         grey, reach = grey - grey.mean(), shot.psf.shape[-1] // (2 * _CELL) + 2
         detail = _nearby(grey.square(), reach) - _nearby(grey, reach).square()
         noise = _nearby((grey - maps.softened(grey, 0.25)).square(), reach)
-        misfit = _nearby(maps.softened(error, 0.25).square(), reach)
+        misfit = _nearby(maps.softened(excess * tested, 0.25).square(), reach)
         misfit = misfit / _nearby(tested, reach).clamp(min=_ENOUGH_TESTED)
         return (misfit - 0.1 * noise) / (detail + _FAINT**2)
 

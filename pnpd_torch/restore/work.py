@@ -241,12 +241,9 @@ class Work:
         result, weights = restored[0][:, *core].to(home), values.new_ones(())
         kept = None if kept is None else kept[:, *core]
         if only is not None:
-            weights, before = (
-                torch.from_numpy(only.weights(placed_core)).to(result),
-                values[:, *core],
-            )
-            before = before if missing is None else result.where(missing[:, *core], before)
-            result = before.lerp(result, weights)
+            weights = torch.from_numpy(only.weights(placed_core)).to(result)
+            blend = values[:, *core].lerp(result, weights)
+            result = blend if missing is None else result.where(missing[:, *core], blend)
             if kept is not None or choice.prior is not None:
                 kept = either(kept, (weights == 0).expand_as(result))
         arrays.store(units.leave(result, self.dtype), target.image)

@@ -40,6 +40,15 @@ def test_a_clipped_lamp_that_is_recovered_in_part_does_not_get_its_streak_back()
     assert_close(guarded(night, night.clamp(max=2), white=1)[0], night.clamp(max=2))
 
 
+def test_a_clipped_streak_comes_back_where_the_result_spreads_too_much_light():
+    night = torch.full((1, 1, 96, 96), 0.2)
+    night[..., 44:52, 46:50] = 6
+    spread = night.clone()
+    spread[..., 40:56, 40:56] += 0.8
+    result, observed = guarded(night, spread, white=1)
+    assert_close(result[..., 40:56, 40:56], observed[..., 40:56, 40:56])
+
+
 def test_missing_pixels_are_no_misfit_and_stay_filled():
     scene = torch.full((1, 1, 96, 96), 0.6)
     scene[..., ::7] = 0.3
