@@ -18,6 +18,7 @@ CASES = {
     "deep": (colour_photograph((24, 32))[1], STREAK, {"channel_axis": -1}),
     "saturated": (OBSERVED.clip(max=0.6), STREAK, {"prior": "tv", "clipping": 0.6}),
     "learned": (OBSERVED, STREAK, {"prior": "learned", "missing": np.eye(24, 32, dtype=bool)}),
+    "region": (OBSERVED, STREAK, {"prior": "tv", "only": np.tri(24, 32, 16, dtype=bool)}),
     "linear": (OBSERVED, STREAK, {"prior": "tv", "linear": True}),
     "lam": (OBSERVED, STREAK, {"lam": 0.01, "iterations": 9, "boundary": "periodic"}),
     "solver": (OBSERVED, STREAK, {"model": PNPD(9, 0.01, learnable=True).double()}),
