@@ -68,16 +68,33 @@ class Pretrained(nn.Module):
         return Reading(*(part if each else part[None] for part in parts))
 
     def find_levels(
-        self, patches: Tensor, psf: Tensor, missing: Tensor | None, tick: Tick = None
+        self,
+        patches: Tensor,
+        psf: Tensor,
+        missing: Tensor | None,
+        tick: Tick = None,
+        measured: Statistics | None = None,
     ) -> tuple[float, float]:
-        """Black and white of one picture; infinite where nothing is clipped."""
-        black, white = self._levels(patches, psf, missing, tick, each=False)
+        """Black and white of one picture; infinite where nothing is clipped.
+
+        `measured` is what `measure` has given for the same arguments, if it was called.
+        """
+        black, white = self._levels(patches, psf, missing, tick, measured, each=False)
         return float(black), float(white)
 
     def _levels(
-        self, patches: Tensor, psf: Tensor, missing: Tensor | None, tick: Tick, each: bool
+        self,
+        patches: Tensor,
+        psf: Tensor,
+        missing: Tensor | None,
+        tick: Tick,
+        measured: Statistics | None,
+        each: bool,
     ) -> tuple[Tensor, Tensor]:
         def read() -> Reading:
+            # Clipping is judged by the noise of the channels, and not of their mean.
+            if measured is not None and measured.averaged == 1:
+                return self.read(measured, psf, None, 1.0)
             return self.read(self.estimator.measure(patches, psf, missing, each), psf, None, 1.0)
 
         return find_levels(patches, psf, missing, read, tick, each)
@@ -143,9 +160,11 @@ class Pretrained(nn.Module):
         )
         observation, gaps = observation._replace(operator=kernels, field=field), observation.missing
         with torch.autocast("cpu" if pictures.is_meta else pictures.device.type, enabled=False):
-            reading = self.read(self.measure(pictures, sample, gaps, True), sample, noise, strength)
+            measured = self.measure(pictures, sample, gaps, True)
+            reading = self.read(measured, sample, noise, strength)
             if automatic and is_readable(pictures):
-                black, white = self._levels(pictures, own, gaps, None, each=True)
+                same = measured if field is None else None
+                black, white = self._levels(pictures, own, gaps, None, same, each=True)
                 if (black.isfinite() | white.isfinite()).any():
                     observation = observation._replace(levels=(black, white))
         restored = self.restore(observation, reading)

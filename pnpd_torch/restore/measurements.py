@@ -213,11 +213,15 @@ def _even(
             for name in priors
         }
 
-    if request.clipping == "auto" and not request.runs_a_solver:
-        found = replace(
-            found, clipping=shipped("tv", _CPU).find_levels(patches, psf, missing, tick)
-        )
-    if not request.linear:
-        return replace(found, statistics=statistics(patches))
-    encoded = check_white(patches / found.white)
-    return replace(found, statistics=statistics(encoded), light=statistics(to_light(encoded)))
+    if request.linear:
+        encoded = check_white(patches / found.white)
+        found = replace(found, statistics=statistics(encoded), light=statistics(to_light(encoded)))
+    else:
+        found = replace(found, statistics=statistics(patches))
+    if request.clipping != "auto" or request.runs_a_solver:
+        return found
+    # All shipped models have the same estimator.
+    is_same = request.model is None and typical is psf and not request.linear
+    measured = found.statistics[priors[-1]] if is_same and priors else None
+    levels = shipped("tv", _CPU).find_levels(patches, psf, missing, tick, measured)
+    return replace(found, clipping=levels)

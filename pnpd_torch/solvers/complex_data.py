@@ -20,8 +20,9 @@ def _twice(channels: Tensor | None) -> Tensor | None:
 
 def is_complex_call(observed: object, psf: object, start: object) -> bool:
     """A `LinearOperator` may make real data of a complex picture, which its start then shows."""
-    candidates = (observed, start) if isinstance(psf, LinearOperator) else (observed,)
-    return any(isinstance(each, Tensor) and each.is_complex() for each in candidates)
+    if isinstance(observed, Tensor) and observed.is_complex():
+        return True
+    return isinstance(start, Tensor) and start.is_complex() and isinstance(psf, LinearOperator)
 
 
 def observe_complex(

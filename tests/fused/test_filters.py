@@ -120,3 +120,11 @@ def test_an_open_step_by_strips_agrees(
             *(term.descend(image, alpha, Preconditioner(c0, c1)) for term in terms), atol=atol
         )
         assert len(steps) == by_strips
+
+
+def test_a_recorded_step_and_its_gradient_need_no_plain_spectrum_of_the_psf(monkeypatch):
+    psf, shape, (image, *_) = case("one piece", torch.float64)
+    monkeypatch.setattr(Filters, "__init__", lambda *_: pytest.fail("the plain filters were built"))
+    filters = RecordedFilters(psf, shape)
+    half = filters.descend(image.requires_grad_(), filters.target(image), 1.0, Preconditioner())
+    half.sum().backward()

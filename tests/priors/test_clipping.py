@@ -11,12 +11,13 @@ from scipy import ndimage, signal
 from skimage import data
 
 from benchmarks.pictures import photograph, psnr
-from pnpd_torch import deblur, disk_psf
+from pnpd_torch import deblur, disk_psf, pretrained
 from pnpd_torch.learning.random_psfs import random_psf
 from pnpd_torch.operators import frame
 from pnpd_torch.priors import binning, deep, warm_start
 from pnpd_torch.priors.clipping import piles
 from pnpd_torch.priors.linear_light import from_light, to_light
+from pnpd_torch.priors.statistics import Estimator
 from pnpd_torch.solvers.problem import observe
 
 SHAKE = random_psf("shake", 21, np.random.default_rng(0)).numpy()
@@ -34,6 +35,16 @@ def levels(pixels):
 @pytest.mark.parametrize("white", [255, 4095, 15871, 3e-7])
 def test_the_level_is_found_on_any_scale(white):
     assert levels(white * LAMPS)[1] == np.float32(white)
+
+
+def test_a_clipped_picture_is_measured_once(monkeypatch):
+    measure, calls = Estimator.measure, []
+    monkeypatch.setattr(Estimator, "measure", lambda *given: calls.append(1) or measure(*given))
+    corner = LAMPS[:64, :64]
+    deblur(corner, SHAKE, prior="tv")
+    with torch.no_grad():
+        pretrained("tv")(torch.tensor(corner), torch.tensor(SHAKE))
+    assert len(calls) == 2
 
 
 def test_a_picture_within_its_range_has_no_levels():
