@@ -44,6 +44,7 @@ def _rehearse_network() -> None:
 
     plane = torch.zeros(1, 1, 4, 4, dtype=torch.float32, device="cpu")
     maps = {name: network_arrays.new_maps(1, 2, 2, 1) for name in ("inputs", "outputs")}
+    cells.mix(plane, plane, plane[0, :, :1, :2], torch.empty_like(plane))
     cells.view(plane, plane, plane.new_ones(1), None, maps["inputs"])
     network_arrays.run([Layer(plane[..., :1, :1], "inputs", "outputs")], maps)
     cells.correct(plane, maps["outputs"], plane.new_ones(1), plane)

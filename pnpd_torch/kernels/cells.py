@@ -64,6 +64,28 @@ def _correct(worker: int, workers: int, arguments: Any) -> None:
                 result[x] = plane[x] + unit * cells[x // 2, 4 * p + y % 2 * 2 + x % 2]
 
 
+@Kernel
+def _mix(worker: int, workers: int, arguments: Any) -> None:
+    first, second, matrix, results = arguments[0]
+    count, height, width = first.shape
+    for y in range(height * worker // workers, height * (worker + 1) // workers):
+        for p in range(len(results)):
+            result = results[p, y]
+            for x in range(width):
+                result[x] = 0
+            for c in range(count):
+                one, other, a, b = first[c, y], second[c, y], matrix[p, c], matrix[p, count + c]
+                for x in range(width):
+                    result[x] += a * one[x] + b * (one[x] - other[x])
+
+
+def mix(first: Tensor, second: Tensor, matrices: Tensor, results: Tensor) -> None:
+    """Each picture's matrix, times its planes of `first` and then of `first` − `second`."""
+    for n, own in enumerate(results):
+        given = array(first[n]), array(second[n]), array(matrices[n]), own.numpy()
+        _mix(count_workers(own.numel()), *given)
+
+
 def view(planes: Tensor, moves: Tensor, unit: Tensor, doubts: Tensor | None, maps: NDArray) -> None:
     """Fill `maps` with the details, the moves and the slopes down and across, in units of `unit`.
 

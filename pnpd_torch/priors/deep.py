@@ -22,9 +22,10 @@ from pnpd_torch.priors.blocks import network_dtype, padded
 from pnpd_torch.priors.conditions import CONDITIONS, Rule, hypot
 from pnpd_torch.priors.denoising import CUES, Denoising, Guidance
 from pnpd_torch.priors.fused_denoising import FusedDenoising
+from pnpd_torch.priors.lamps import start_under_clipping
 from pnpd_torch.priors.perceptron import Perceptron
 from pnpd_torch.priors.unrolling import Prior, Run, Task
-from pnpd_torch.priors.warm_start import start_under_clipping, warm_up, warm_up_iterations
+from pnpd_torch.priors.warm_start import warm_up, warm_up_iterations
 from pnpd_torch.regularizers.tv import TV
 from pnpd_torch.tracking import is_readable
 
@@ -177,6 +178,7 @@ class DeepPrior(Prior):
         if is_open and max(psf.shape[2:]) >= _WIDE and isinstance(data, MaskedBlur):
             data = data.completing(_WIDE_ROUNDS)
         inputs = data.start, psf, *columns.values(), *guidance[0], *self.denoising.parameters()
-        prox = BufferedNetworkProx if network.serves(start, *inputs) else NetworkProx
-        parts = Parts(Inertia(False), data, prox(self.denoising, guidance, data))
+        is_fused = network.serves(start, *inputs)
+        prox = (BufferedNetworkProx if is_fused else NetworkProx)(self.denoising, guidance, data)
+        parts = Parts(run.parts.extrapolate if is_fused else Inertia(False), data, prox)
         return run._replace(parts=parts).from_start(start, task.tick)

@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.nn import functional
 
 from pnpd_torch.kernels.network_layers import Layer
 from pnpd_torch.priors.denoising import WIDTH, Denoising, Guidance, opponent, rgb
@@ -29,16 +31,31 @@ class FusedDenoising:
     """For the iterations of one run, in their order. It keeps their features."""
 
     def __init__(self, denoising: Denoising, shape: Sequence[int], doubts: Tensor) -> None:
-        self._denoising, self._doubts = denoising, doubts
-        self._brightness = _maps(denoising.brightness[0], shape[0], doubts.shape[2:])
-        if shape[1] == 3:
-            self._colour = _maps(denoising.colour, shape[0], doubts.shape[2:])
-            self._planes, self._moves = doubts.new_empty(2, *shape)
-            basis = torch.eye(3, dtype=doubts.dtype, device="cpu")[None]
-            self._from_rgb, self._to_rgb = torch.cat(opponent(basis), 1), rgb(*basis.split(1, 1))
+        from pnpd_torch.kernels.memory import lines
+
+        self._denoising, self._doubts, (batch, channels, *size) = denoising, doubts, shape
+        self._brightness = _maps(denoising.brightness[0], batch, doubts.shape[2:])
+        self._from_rgb = self._to_rgb = torch.eye(channels, dtype=doubts.dtype, device="cpu")[None]
+        if channels == 3:
+            self._colour = _maps(denoising.colour, batch, doubts.shape[2:])
+            self._colour["outputs"] = self._brightness["outputs"]
+            self._from_rgb = torch.cat(opponent(self._from_rgb), dim=1)
+            self._to_rgb = rgb(*self._to_rgb.split(1, dim=1))
+        # Fresh memory for each iteration would take longer than to fill it.
+        self._views, *self._results = (
+            torch.from_numpy(lines((batch, n * channels, *size), np.dtype(np.float32)))
+            for n in (2, 1, 1)
+        )
+
+    def _matrices(self, damping: Tensor) -> Tensor:
+        """From the half step and its move to the damped planes, and then their moves."""
+        channels = self._from_rgb.shape[1]
+        matrices = torch.block_diag(*[self._from_rgb[0]] * 2).repeat(len(damping), 1, 1)
+        matrices[:, 1:channels, channels:] = -damping.view(-1, 1, 1) * self._from_rgb[:, 1:]
+        return matrices
 
     def __call__(self, n: int, half: Tensor, extrapolated: Tensor, given: Guidance) -> Tensor:
-        """The next iterate."""
+        """The next iterate. It overwrites the one from two calls ago."""
         from pnpd_torch.kernels import cells, network_arrays
 
         def run(layers: list[Layer], maps: dict[str, NDArray], **others: NDArray) -> NDArray:
@@ -47,28 +64,22 @@ class FusedDenoising:
             return maps["outputs"]
 
         (unit, cues, damping), earlier = given, "earlier" if n else None
-        planes, moves, coloured = half, half - extrapolated, half.shape[1] == 3
-        if coloured:
-            planes = _mixed(self._from_rgb, planes, self._planes)
-            moves = _mixed(self._from_rgb, moves, self._moves)
-        cells.view(planes[:, :1], moves[:, :1], unit, self._doubts, self._brightness["inputs"])
+        cells.mix(half, extrapolated, self._matrices(damping), self._views)
+        (planes, moves), result = self._views.chunk(2, dim=1), self._results[n % 2]
+        brightness, colours = planes.tensor_split([1], dim=1)
+        cells.view(brightness, moves[:, :1], unit, self._doubts, self._brightness["inputs"])
         layers = self._denoising.brightness[n].layers(earlier, cues[:, : 4 * WIDTH])
-        outputs, result = run(layers, self._brightness), half.new_empty(half.shape)
-        if not coloured:
-            cells.correct(planes, outputs, unit, result)
+        outputs = run(layers, self._brightness)
+        if half.shape[1] == 1:
+            cells.correct(brightness, outputs, unit, result)
             return result
 
-        cells.correct(planes[:, :1], outputs, unit, planes[:, :1])
-        colours = planes[:, 1:].addcmul_(moves[:, 1:], damping.view(-1, 1, 1, 1), value=-1)
+        cells.correct(brightness, outputs, unit, brightness)
         cells.view(colours, moves[:, 1:], unit, None, self._colour["inputs"])
         guide = Layer(self._denoising.guide.weight[..., None, None], "guide", "fine", skip=earlier)
         layers = [guide, *self._denoising.colour.layers("fine", cues[:, 4 * WIDTH :])]
         outputs = run(layers, self._colour, guide=self._brightness["features"])
         cells.correct(colours, outputs, unit, colours)
-        return _mixed(self._to_rgb, planes, result)
-
-
-def _mixed(matrix: Tensor, planes: Tensor, result: Tensor) -> Tensor:
-    for picture, own in zip(planes, result, strict=True):
-        torch.mm(matrix[0], picture.flatten(1), out=own.flatten(1))
-    return result
+        back = functional.pad(self._to_rgb, [0, 3]).expand(len(half), -1, -1)
+        cells.mix(planes, planes, back, result)
+        return result

@@ -6,10 +6,10 @@ from torch import Tensor
 
 from pnpd_torch.batches import select
 from pnpd_torch.priors.conditions import CONDITIONS, Rule, channel_factor
+from pnpd_torch.priors.lamps import start_under_clipping
 from pnpd_torch.priors.perceptron import Perceptron
 from pnpd_torch.priors.saturation import exceeds_white
 from pnpd_torch.priors.unrolling import Prior, Run, Task
-from pnpd_torch.priors.warm_start import start_under_clipping
 from pnpd_torch.regularizers.filters import FilterBank
 from pnpd_torch.regularizers.tv import TV
 

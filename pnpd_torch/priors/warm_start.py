@@ -1,11 +1,8 @@
 """Plain TV that gives a prior its start: on the margin, and where light was clipped."""
 
-import torch
 from torch import Tensor
 
-from pnpd_torch.batches import select, spread
 from pnpd_torch.iteration.inertia import nesterov_weights
-from pnpd_torch.priors.binning import binned, enlarged
 from pnpd_torch.priors.conditions import Rule
 from pnpd_torch.priors.unrolling import Run, Saturation, Task
 from pnpd_torch.regularizers.tv import TV
@@ -15,12 +12,6 @@ _WARM_UP = 8
 # P⁻¹ commutes with neither the floor nor the clipping. With a smaller ν or a stronger inertia than
 # these, a long run fills the sky with waves.
 _RECOVERY_NU, _MOST_GAMMA = 0.6, 0.97
-# The short run that takes its place where no light gathers.
-_SHORT, _SHORT_NU = 12, 0.05
-# A smaller picture is mostly rim, which gains by the long run, and takes no time anyway.
-_LEAST_PIXELS = 96**2
-# Bins leave a PSF at least this many pixels wide.
-_BINNED_EXTENT = 6
 
 
 def _plain_tv(task: Task, nu: Tensor, alpha: Tensor | float, count: int, weight: float) -> Run:
@@ -57,40 +48,3 @@ def recover_highlights(
     nu = Rule.of_thumb(task.conditions[:, None]).nu.clamp(min=least_nu)
     run = _plain_tv(task, nu, 1 + nu, saturation.iterations, weight)
     return run.above(saturation.floor).from_start(start, task.tick)
-
-
-def _has_lamps(light: Tensor, task: Task, saturation: Saturation) -> Tensor:
-    """Whether each picture has light of twice white, which a clipped sky or wall does not reach."""
-    assert task.observation.levels is not None
-    white = spread(task.observation.levels[1], light)
-    excess = light.detach().amax(dim=(1, 2, 3), keepdim=True) - white
-    return (excess > white - saturation.floor.view(-1, 1, 1, 1)).flatten()
-
-
-def start_under_clipping(task: Task, saturation: Saturation, weight: float) -> Tensor:
-    """The long run on binned pixels, and then at full size only for pictures with lamps.
-
-    The bins find the light of wide areas. A lamp's must still gather within its bin.
-    """
-    observed, psf, is_open, *_ = observation = task.observation
-    assert isinstance(psf, Tensor)
-    is_large = observed.shape[2:].numel() >= _LEAST_PIXELS
-    if not (task.may_shorten and is_large and is_open and observation.field is None):
-        return recover_highlights(task, saturation, weight)
-    start, lamps = None, torch.zeros_like(saturation.present)
-    if sides := [side for side in (4, 2) if max(psf.shape[2:]) >= side * _BINNED_EXTENT]:
-        small = binned(observation, sides[0])
-        light = recover_highlights(task._replace(observation=small), saturation, weight)
-        start, lamps = (
-            enlarged(light, small, observation, sides[0]),
-            _has_lamps(light, task, saturation),
-        )
-    if lamps.all():
-        return recover_highlights(task, saturation, weight, start)
-    short = recover_highlights(
-        task, saturation._replace(iterations=_SHORT), weight, start, _SHORT_NU
-    )
-    lamps = lamps | _has_lamps(short, task, saturation)
-    if not lamps.any():
-        return short
-    return select(lamps, recover_highlights(task, saturation, weight, start), short)

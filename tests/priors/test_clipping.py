@@ -14,7 +14,7 @@ from benchmarks.pictures import photograph, psnr
 from pnpd_torch import deblur, disk_psf, pretrained
 from pnpd_torch.learning.random_psfs import random_psf
 from pnpd_torch.operators import frame
-from pnpd_torch.priors import binning, deep, warm_start
+from pnpd_torch.priors import binning, lamps, warm_start
 from pnpd_torch.priors.clipping import piles
 from pnpd_torch.priors.linear_light import from_light, to_light
 from pnpd_torch.priors.statistics import Estimator
@@ -140,26 +140,26 @@ def test_a_bad_level_is_refused(clipping):
         deblur(LAMPS, SHAKE, clipping=clipping)
 
 
-def full_size_steps(observed, psf, monkeypatch):
-    counts, recover = [], warm_start.recover_highlights
+@pytest.mark.parametrize("lamp", [None, (60, 70), (12, 186)])
+def test_the_long_run_at_full_size_is_only_around_lamps_and_does_as_well(lamp, monkeypatch):
+    scene = data.camera()[40:200, 100:300, None] / 255 * [0.7, 0.9, 1.4]
+    if lamp:
+        scene[lamp[0] : lamp[0] + 5, lamp[1] : lamp[1] + 5] = 15
+    psf, runs = random_psf("shake", 15, np.random.default_rng(0)).numpy(), []
+    truth, observed = photograph(scene, psf, 0.005, np.random.default_rng(0))
 
     def counted(task, saturation, *others):
-        is_whole = task.observation.observed.shape[2:] == observed.shape[:2]
-        counts.append(is_whole * saturation.iterations)
-        return recover(task, saturation, *others)
+        runs.append((task.observation.observed[0, 0].numel(), saturation.iterations))
+        return warm_start.recover_highlights(task, saturation, *others)
 
-    monkeypatch.setattr(warm_start, "recover_highlights", counted)
-    return deblur(observed, psf, channel_axis=-1), sum(counts)
-
-
-def test_lamps_get_the_long_run_and_a_blue_sky_does_as_well_without(monkeypatch):
-    assert full_size_steps(LAMPS[..., None], SHAKE, monkeypatch)[1] >= 60
-    scene = data.camera()[40:160, 130:250, None] / 255 * [0.8, 1, 1.5]
-    truth, observed = photograph(scene, SHAKE, 0.005, np.random.default_rng(0))
-    short, steps = full_size_steps(observed, SHAKE, monkeypatch)
-    assert 0 < steps <= 12
-    monkeypatch.setattr(deep, "start_under_clipping", warm_start.recover_highlights)
-    assert psnr(short, truth) > psnr(deblur(observed, SHAKE, channel_axis=-1), truth) - 0.15
+    monkeypatch.setattr(lamps, "recover_highlights", counted)
+    short, pixels = deblur(observed, psf, -1), observed[..., 0].size
+    assert [(4 * n > pixels, count > 12) for n, count in runs[1:]] == [(True, False)] + [
+        (False, True)
+    ] * bool(lamp)
+    long = deblur(observed, psf, -1, model=pretrained())
+    assert runs[-1] == (pixels, runs[0][1])
+    assert psnr(short, truth) > psnr(long, truth) - 0.15
 
 
 @pytest.mark.parametrize("side", [2, 4])
