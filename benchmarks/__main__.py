@@ -24,6 +24,8 @@ NAMES = (
     "defects",
     "robustness",
     "large",
+    "phone",
+    "clipping",
     "photons",
     "varying",
 )

@@ -5,12 +5,13 @@ with 1% noise, in 8-bit colour. `deblur` runs with its defaults.
 
 - Memory: a fresh process imports `deblur`, loads the picture and restores it. The figure is its
   peak resident size less that after the import, so it counts the picture and the result.
-- Time: the median for 24 megapixels over that for 2.4, run in turn.
+- Time: one run of 24 megapixels, which is long enough to be steady, over the median for 2.4.
 - Tiles: a grey picture of 1024² restored whole and in 128 MiB. The seam is the largest mean
   difference between the two along any row or column, in 8-bit levels, away from the outer eighth.
 """
 
 import re
+import time
 from functools import partial
 from pathlib import Path
 
@@ -18,7 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from benchmarks.memory import peak_above_import
-from benchmarks.progress import shown
+from benchmarks.progress import say, shown
 from benchmarks.timing import medians, table
 from pnpd_torch import deblur, disk_psf, gaussian_psf, motion_psf
 
@@ -46,9 +47,13 @@ def _scaling(quick: bool) -> str:
     psf = disk_psf(5).numpy()
     shapes = [(63, 95), (200, 300)] if quick else [(1265, 1897), (4000, 6000)]
     small, large = (_colour(shape, psf) for shape in shapes)
+    say("the large picture in a fresh process")
     peak = peak_above_import(large, psf, channel_axis=-1)
-    runs = {"small": partial(deblur, small, psf, -1), "large": partial(deblur, large, psf, -1)}
-    seconds = medians(runs, repeats=1 if quick else 3)
+    seconds = medians({"small": partial(deblur, small, psf, -1)}, repeats=1 if quick else 3)
+    say("the large picture")
+    began = time.perf_counter()
+    deblur(large, psf, -1)
+    seconds["large"] = time.perf_counter() - began
     times = f"{seconds['large']:.1f} s / {seconds['small']:.2f} s"
     return table(
         [f"Colour, {large[..., 0].size / 1e6:.2g} megapixels", "Measured"],

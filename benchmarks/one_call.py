@@ -11,7 +11,7 @@ The process restores a 256² PNG, after a first run has filled the caches.
 import subprocess
 import sys
 import tempfile
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -53,11 +53,15 @@ def _call(name: str, case: Case, repeats: int) -> str:
         restored = richardson_lucy(np.pad(observed, EXTENT, "symmetric"), psf, iterations)
         return restored[EXTENT:-EXTENT, EXTENT:-EXTENT]
 
+    @cache
+    def score(iterations: int) -> float:
+        return psnr(lucy(iterations), truth)
+
     def best_near(start: int, stride: int) -> int:
         def count(point: tuple[int, ...]) -> int:
             return max(start + stride * point[0], 1)
 
-        return count(climb(lambda point: psnr(lucy(count(point)), truth), (0,))[0])
+        return count(climb(lambda point: score(count(point)), (0,))[0])
 
     count = best_near(best_near(20, 5), 1)
     runs = {
@@ -109,6 +113,6 @@ def measure(data: Path | None, quick: bool) -> str:
     cases = {"`camera`": _camera(48 if quick else 1000)}
     if data is not None and not quick:
         cases["Set12"] = _set12(data)
-    repeats = 1 if quick else 7
+    repeats, few = (1, 1) if quick else (7, 5)
     calls = [_call(*case, repeats) for case in cases.items()]
-    return "\n\n".join([*calls, _colour(48 if quick else 1000, repeats), _process(repeats)])
+    return "\n\n".join([*calls, _colour(48 if quick else 1000, few), _process(few)])
