@@ -75,19 +75,20 @@ def sign_of_photons(patches: Tensor, missing: Tensor | None, law: Callable[[int]
     ground, lights = _Histogram.of(known)
     if patches.ndim == 5:
         if ground < _DARK_VOLUME or lights > _FAINT_LIGHT:
-            return "it is a volume with a dark ground"
+            return "it is a volume with a dark background"
         return "the noise grows with the light" * law(busiest).follows_light
     may_be_photograph = (
         patches.shape[1] == 3 or len(known[:: len(known) // 2**14 | 1].unique()) <= 256
     )
     if lights > (_BRIGHT_LIGHT if may_be_photograph else _FAINT_LIGHT):
-        sign = "a few lights stand far above a dark ground"  # whose noise may be all the sky's
+        # Their noise may be all the sky's.
+        sign = "a few bright sources stand far above a dark background"
     elif ground > _BRIGHT_GROUND or not _may_follow_light(values):
         return ""
     elif law(busiest).follows_light:
         sign = "the noise grows with the light"
     elif ground < _DARK_GROUND and not may_be_photograph:
-        sign = "it has a dark ground, and its bright parts are the rougher"
+        sign = "it has a dark background, and its bright parts are the noisier"
     else:
         return ""
     return "" if _is_photograph(patches, law(busiest)) else sign

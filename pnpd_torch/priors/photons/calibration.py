@@ -68,7 +68,7 @@ class Calibration(NamedTuple):
         gain, offset, read_noise = detector.gain, detector.offset, detector.read_noise
         if gain is None or offset is None or read_noise is None:
             raise ValueError(
-                "the noise's law cannot be estimated while tracing or on the meta device; give "
+                "the noise model cannot be estimated while tracing or on the meta device; give "
                 "gain, offset and read_noise"
             )
         return cls._lit(gain * strength**2, offset - gain * read_noise**2, offset, offset)

@@ -55,7 +55,7 @@ class PhotonLayer(nn.Module):
         """Restore each channel of each picture or volume as `deblur` would, with gradients.
 
         Shapes are as for a solver, and the other arguments as for `deblur`. `strength` may be a
-        tensor with one for each image. It and the noise's law count as constants. To trace the
+        tensor with one for each image. It and the noise model count as constants. To trace the
         layer, give a number for it and for each of `gain`, `offset` and `read_noise`.
         """
         detector = Detector(gain, offset, read_noise)
