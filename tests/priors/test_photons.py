@@ -21,7 +21,7 @@ from benchmarks.counts import (
 )
 from pnpd_torch import airy_psf, deblur, gaussian_psf, load_model, prepare, pretrained, save_model
 from pnpd_torch.priors import blocks
-from pnpd_torch.priors.photons import network, roots, unrolled
+from pnpd_torch.priors.photons import network, roots, unrolled, warm_up
 from training.photons.scenes import specimen
 
 CAMERA = {"gain": GAIN, "offset": OFFSET, "read_noise": READ_NOISE}
@@ -172,8 +172,10 @@ def test_data_that_the_psf_cannot_explain_loses_its_weight():
     observed = torch.poisson(light, torch.Generator().manual_seed(0))
     observed[..., ::2, :16] += 300
     term = roots.RootBlur(roots.Counts(observed, torch.tensor(PSFS[3])[None, None], torch.ones(1)))
-    fitted = term.warmed_up(term.start, 5)
-    plain, wary = (each.compare(fitted)[1].abs() for each in (term, term.wary(fitted)))
+    fitted = warm_up.warmed_up(term, 5)
+    wary_term, weighted = term.wary(*term.compare(fitted))
+    plain, wary = (each.compare(fitted)[1].abs() for each in (term, wary_term))
+    torch.testing.assert_close(weighted.abs(), wary)
     assert wary[..., :16].sum() < 0.1 * plain[..., :16].sum()
     torch.testing.assert_close(wary[..., 48:], plain[..., 48:])
 

@@ -18,10 +18,11 @@ from torch import Tensor
 from pnpd_torch.files.atomic import atomic_write
 from pnpd_torch.files.models.layers import build_layer, describe_layer
 from pnpd_torch.files.models.settings import build_solver, describe_solver
+from pnpd_torch.priors.photons.unrolled import BINS_KEY
 from pnpd_torch.priors.shipped import Shipped
 from pnpd_torch.solvers.solver import Solver
 
-_VERSION = 2
+_VERSION = 3
 # One entry, because safetensors writes several in an order that changes from run to run.
 _KEY = "pnpd-torch"
 
@@ -40,7 +41,7 @@ def save_model(
         describe_layer(solver) if isinstance(solver, Shipped) else describe_solver(solver)
     )
     header = {
-        "format_version": _oldest_version(settings),
+        "format_version": _oldest_version(settings, tensors),
         "solver": settings,
         "sha256": _digest(settings, tensors),
     }
@@ -49,8 +50,10 @@ def save_model(
         temporary.write_bytes(content)
 
 
-def _oldest_version(settings: Mapping[str, Any]) -> int:
-    """The first version that can hold these settings, so that older releases read what they can."""
+def _oldest_version(settings: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> int:
+    """The first version that can hold this model, so that older releases read what they can."""
+    if f"volumes.{BINS_KEY}" in tensors:
+        return 3
     kinds = {entry["kind"] for entry in settings.get("regularizers", ())}
     fused_bounds = "Bounds" in kinds and settings.get("backend") == "fused"
     newer = "pretrained" in settings or "implicit" in settings or "Hessian" in kinds

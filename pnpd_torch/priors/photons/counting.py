@@ -7,7 +7,7 @@ from torch import Tensor
 
 from pnpd_torch.batches import spread
 from pnpd_torch.priors.photons.calibration import Calibration, stacked
-from pnpd_torch.priors.photons.roots import Counts, enlarged, neighbourhoods
+from pnpd_torch.priors.photons.roots import Counts, enlarged, neighbourhood_means
 from pnpd_torch.solvers.problem import Observation
 from pnpd_torch.tracking import is_readable
 
@@ -18,8 +18,10 @@ def _lift(observation: Observation, floor: Tensor, bound: Tensor) -> Tensor | fl
     The floor is read off samples, which may have missed a dark corner or a blank border.
     """
     observed, missing = observation.observed.detach(), observation.missing
-    heights = observed - floor if missing is None else (observed - floor).masked_fill(missing, 0)
-    means = neighbourhoods(heights) / neighbourhoods(torch.ones_like(heights))
+    if missing is None:
+        means = neighbourhood_means(observed) - floor
+    else:
+        means = neighbourhood_means((observed - floor).masked_fill(missing, 0))
     lift = (-means).minimum(floor - bound).clamp(min=0)
     return 0.0 if is_readable(lift) and not lift.any() else enlarged(lift, observed)
 

@@ -5,7 +5,7 @@ that are binned 2 × 2, and is then a known haze. What is left is a volume under
 which needs a small frame, and is like those that the network was trained on.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -15,12 +15,13 @@ from torch.nn import functional
 from pnpd_torch.batches import spread
 from pnpd_torch.operators.blur import blurred_by
 from pnpd_torch.operators.convolution import pad_psf
-from pnpd_torch.operators.field import PlacedField
-from pnpd_torch.priors.photons.roots import Counts, RootBlur, root_blur
+from pnpd_torch.operators.frame import centred_window
+from pnpd_torch.priors.photons.binning import BIN, binned, binned_field
+from pnpd_torch.priors.photons.roots import Counts, frame_of, root_blur
+from pnpd_torch.priors.photons.warm_up import warmed_up
 from pnpd_torch.solvers.driver import Tick
 from pnpd_torch.tracking import is_readable
 
-_BIN = (1, 2, 2)
 BINNED_STEPS = 40
 # A PSF is split from this width on. Its core is as large as those in training.
 _WIDE, CORE = 48, (21, 37, 37)
@@ -55,7 +56,7 @@ def _enlarged(
     coarse: Tensor, window: Sequence[slice], onto: Sequence[slice], shape: Sequence[int]
 ) -> Tensor:
     """From one frame to another with this shape, so that their windows meet. Frames wrap round."""
-    for axis, step in enumerate(_BIN):
+    for axis, step in enumerate(BIN):
         pixels = torch.arange(shape[axis], device=coarse.device) - onto[axis].start
         places = (pixels.to(coarse) + 0.5) / step - 0.5 + window[axis].start
         below, size = places.floor(), coarse.shape[axis + 2]
@@ -78,12 +79,6 @@ def _far(psf: Tensor) -> Tensor:
     return _binned_psf(psf - pad_psf(_core(psf), psf.shape[2:]))
 
 
-def _binned_field(
-    field: PlacedField | None, change: Callable[[Tensor], Tensor]
-) -> PlacedField | None:
-    return None if field is None else field.map_psfs(change).binned(_BIN)
-
-
 class Near(NamedTuple):
     """The same counts, with only the core of their PSF, and the rest of their light as a haze."""
 
@@ -94,8 +89,11 @@ class Near(NamedTuple):
     """A first estimate, on a binned frame with this `window`."""
     window: Sequence[slice]
 
-    def start(self, data: RootBlur) -> Tensor:
-        return _enlarged(self.roots, self.window, data.window, data.start.shape[2:])
+    def start(self) -> Tensor:
+        """That estimate on the frame of the counts."""
+        whole = frame_of(self.counts)
+        window = centred_window(self.counts.observed.shape[2:], whole)
+        return _enlarged(self.roots, self.window, window, whole)
 
     def whole(self, light: Tensor) -> Tensor:
         """The scene, from that share of it.
@@ -110,21 +108,11 @@ class Near(NamedTuple):
 
 def without_far_light(counts: Counts, tick: Tick) -> Near:
     observed, psf, floor = counts[:3]
-
-    def means(values: Tensor) -> Tensor:
-        return functional.avg_pool3d(values.to(observed), _BIN, ceil_mode=True)
-
-    values, missing = means(observed), None
-    if counts.missing is not None:
-        seen = means(~counts.missing)
-        values, missing = means(observed * ~counts.missing) / seen.clamp(min=0.25), seen == 0
-    clipped = None if counts.clipped is None else means(counts.clipped).sign()
-    binned = Counts(values, _binned_psf(psf), floor, True, missing, clipped)
-    coarse = root_blur(binned._replace(field=_binned_field(counts.field, _binned_psf)))
+    coarse = root_blur(binned(counts, _binned_psf))
     least, core = spread(floor, observed), _core(psf)
     # So wide a PSF leaves everything faint, and averages the noise away.
-    light = coarse.warmed_up(coarse.start, BINNED_STEPS, tick, faint_at=0).square() - least
-    far = blurred_by(light, _far(psf), _binned_field(counts.field, _far)).relu()
+    light = warmed_up(coarse, BINNED_STEPS, tick, faint_at=0).square() - least
+    far = blurred_by(light, _far(psf), binned_field(counts.field, _far)).relu()
     haze = _enlarged(far, coarse.window, [slice(0, None)] * 3, observed.shape[2:])
     share = core.sum(dim=(2, 3, 4), keepdim=True)
     near = counts._replace(psf=core / share, haze=haze)

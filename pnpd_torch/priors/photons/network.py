@@ -1,5 +1,6 @@
 """The network's step on the roots of the light: what it is shown, and how its answer is applied."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -15,8 +16,9 @@ CUES = 4 * WIDTH
 
 _SLAB = 2**16  # cells
 _SLABS_TO_A_TICK = 8  # one step of a large volume takes too long to wait for
+CELLS_TO_A_TICK = _SLABS_TO_A_TICK * _SLAB
 # How closely the roots may approach the floor, in their units.
-_SOFTNESS = 1 / 16
+SOFTNESS = 1 / 16
 
 
 class Guidance(NamedTuple):
@@ -35,7 +37,7 @@ class Guidance(NamedTuple):
 
 
 class Views(NamedTuple):
-    """What the network reads. Each is (B, planes, H, W)."""
+    """What the network reads. Each is (B, planes, H, W), or the whole frame that holds those."""
 
     roots: Tensor
     plain: Tensor
@@ -43,6 +45,15 @@ class Views(NamedTuple):
     sharp: Tensor
     """The preconditioned move."""
     seen: Tensor
+
+    def within(self, window: Sequence[slice]) -> "Views":
+        """The planes in this window of each frame."""
+        return Views(*(planes_within(each, window) for each in self))
+
+
+def planes_within(frame: Tensor, window: Sequence[slice]) -> Tensor:
+    part = frame[:, :, *window]
+    return part if frame.ndim == 4 else part[:, 0]
 
 
 def _compressed(maps: Tensor) -> Tensor:
@@ -155,7 +166,7 @@ class Network(nn.Module):
         if self.across is not None:
             heights = heights.addcmul(gates[:, 2:], bends, value=0.25)
         heights = _smoothed(functional.pixel_shuffle(heights, 2), gates[:, :2])
-        stepped = floor + functional.softplus(heights, beta=1 / _SOFTNESS)
+        stepped = floor + functional.softplus(heights, beta=1 / SOFTNESS)
         stepped = stepped.unflatten(0, (batch, -1)).flatten(1, 2)
         stepped = stepped[:, : depth - planes.start, :height, :width]
         return stepped, features.movedim(1, -1).unflatten(0, (batch, -1))

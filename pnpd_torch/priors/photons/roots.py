@@ -1,30 +1,32 @@
 """The Poisson data term on the root of the light, where the noise is the same at every level."""
 
 import copy
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from pnpd_torch.batches import Scalar, spread
+from pnpd_torch.fused.filters import FusedFilters
 from pnpd_torch.operators import frame
 from pnpd_torch.operators.field import PlacedField
 from pnpd_torch.operators.periodic_blur import Blur
 from pnpd_torch.operators.preconditioner import Preconditioner
-from pnpd_torch.solvers.driver import Tick
 from pnpd_torch.solvers.parts import choose_filters
 from pnpd_torch.tracking import is_untracked
 
 # A part of the margin that sends less of its light into the picture takes a shorter step.
 _LEAST_SEEN = 0.05
-# At this height of the roots above the floor, the warm-up takes half a step.
-_FAINT = 10.0
-# Its inertia also follows the last step itself, as in Kim and Fessler's optimised gradient method.
-# At 1 it would be Nesterov's, and at 2 theirs.
-_BOOST = 1.6
+# No step multiplies the light by less.
+LEAST_FACTOR = 0.01
 # Up to this many times the noise's variance, a misfit may be that of an estimated noise law.
 _FAIR_MISFIT = 1.3
+# This share of the floor gets none of the flux that the last step adds.
+_KEPT_FLOOR = 0.9
+_LINE = 64  # bytes of the cache
 
 
 class Counts(NamedTuple):
@@ -46,7 +48,7 @@ class Counts(NamedTuple):
     """The blur, if it varies over the picture. `psf` is then the mean of its PSFs."""
 
 
-def _frame(counts: Counts) -> tuple[int, ...]:
+def frame_of(counts: Counts) -> tuple[int, ...]:
     """A volume would be mostly margin, so there the margins of opposite sides overlap."""
     shape, extents = counts.observed.shape[2:], counts.psf.shape[2:]
     if not counts.is_open:
@@ -55,39 +57,61 @@ def _frame(counts: Counts) -> tuple[int, ...]:
         return frame.open_frame(shape, extents)
     return tuple(
         size if extent == 1 else frame.fast_size(max(size + extent // 2 + 1, extent))
-        for size, extent in zip(shape, extents, strict=True)
+        # In a trace every size is a tensor.
+        for size, extent in zip(map(int, shape), map(int, extents), strict=True)
     )
 
 
 class RootBlur(Blur):
-    """The unknown is s = √u, whose noise is ½. There Richardson and Lucy's step has length 1."""
+    """The unknown is s = √u, whose noise is ½. There Richardson and Lucy's step has length 1.
 
-    def __init__(self, counts: Counts, *inputs: Tensor) -> None:
+    `start` holds the first roots on their frame. Without it they are those of the counts, blurred.
+    """
+
+    def __init__(
+        self,
+        counts: Counts,
+        *inputs: Tensor,
+        start: Tensor | None = None,
+        whole: Sequence[int] | None = None,
+    ) -> None:
         observed, psf, floor, _, missing, self._clipped, self._haze, field = counts
         self._observed = observed if missing is None else frame.fill(observed, missing)
-        whole = _frame(counts)
+        whole = whole or frame_of(counts)
         filters = choose_filters(observed, psf, inputs, field)
-        super().__init__(frame.extend(self._observed, whole), psf, filters)
+        first = frame.extend(self._observed, whole) if start is None else start
+        super().__init__(first, psf, filters)
         self.window = frame.centred_window(observed.shape[2:], whole)
         sides = zip(reversed(self.window), reversed(whole), strict=True)
         self._padding = [width for part, size in sides for width in (part.start, size - part.stop)]
         self.weights = None if missing is None else (~missing).to(observed)
         self._least = spread(floor, observed)
         self.floor = self._least.sqrt()
-        known = torch.ones_like(observed) if self.weights is None else self.weights
+        known = observed.new_ones(()).expand_as(observed) if self.weights is None else self.weights
         self.seen = self._back(functional.pad(known, self._padding)).clamp_(min=_LEAST_SEEN)
         """The share of each pixel's light that was recorded."""
-        self.start = self._back(self.start).clamp_(min=self._least).sqrt_()
+        if start is None:
+            self.start = self._back(first.clone()).clamp_(min=self._least).sqrt_()
 
     def _back(self, data: Tensor) -> Tensor:
-        return self.filters.correction(data, -1.0, Preconditioner())
+        return self._corrected(data, -1.0, Preconditioner())
+
+    def _corrected(self, data: Tensor, alpha: Scalar, preconditioner: Preconditioner) -> Tensor:
+        """It may overwrite the data."""
+        return self.filters.correction(data, alpha, preconditioner)
+
+    def release(self, frame: Tensor) -> None:
+        """Take note that nothing will read this frame again."""
 
     def extrapolated(self, roots: Tensor, previous: Tensor, gamma: Tensor) -> Tensor:
         return roots.lerp(previous, spread(-gamma, roots)).maximum(self.floor)
 
     def compare(self, roots: Tensor) -> tuple[Tensor, Tensor]:
         """The expected counts, and by how much the observed ones exceed them; on the window."""
-        expected = self.filters.blur(roots.square())[:, :, *self.window].maximum(self._least)
+        return self.compare_light(roots.square())
+
+    def compare_light(self, light: Tensor) -> tuple[Tensor, Tensor]:
+        expected = self.filters.blur(light)[:, :, *self.window].maximum(self._least)
         expected = expected if self._haze is None else expected + self._haze
         return expected, self._heeded(self._observed - expected)
 
@@ -102,46 +126,32 @@ class RootBlur(Blur):
     def _framed(self, numerator: Tensor, denominator: Tensor) -> Tensor:
         return functional.pad(numerator / denominator, self._padding)
 
+    def ascent(self, expected: Tensor, excess: Tensor) -> Tensor:
+        """The gradient of the log-likelihood by the light."""
+        return self._back(self._framed(excess, expected))
+
     def multiplied(self, roots: Tensor, expected: Tensor, excess: Tensor) -> Tensor:
         """Richardson and Lucy's step."""
-        gradient = self._back(self._framed(excess, expected))
-        return roots * (gradient / self.seen).add_(1).clamp_(min=0.01).sqrt_()
+        factors = (self.ascent(expected, excess) / self.seen).add_(1)
+        return roots * factors.clamp_(min=LEAST_FACTOR).sqrt_()
 
     def sharpened(self, expected: Tensor, excess: Tensor, nu: Tensor) -> Tensor:
         """PNPD's move, as if the blur acted on the roots: P⁻¹Aᵀ of the misfit in their units."""
         misfit = self._framed(excess, self._root(expected))
-        return self.filters.correction(misfit, -(1 + nu) / 2, Preconditioner(nu, 1.0))
+        return self._corrected(misfit, -(1 + nu) / 2, Preconditioner(nu, 1.0))
 
     def _root(self, expected: Tensor) -> Tensor:
         return expected.sqrt()
 
-    def warmed_up(
-        self, start: Tensor, count: int, tick: Tick = None, faint_at: float = _FAINT
-    ) -> Tensor:
-        """These roots after some plain steps with inertia, which are shorter where it is faint."""
-        heights, faint = (start - self.floor).square_(), copy.copy(self)
-        faint.seen = self.seen * (1 + faint_at**2 / heights.clamp(min=1e-4))
-        roots = ahead = start.clone()
-        ones = torch.ones_like(self.floor.flatten())
-        for n in range(count):
-            previous, roots = roots, faint.multiplied(ahead, *self.compare(ahead))
-            behind = self.extrapolated(ahead, previous, -ones / _BOOST)
-            ahead = self.extrapolated(roots, behind, ones * (_BOOST * n / (n + 2)))
-            if tick is not None:
-                tick()
-        return roots.clamp(min=self.floor)
-
-    def wary(self, roots: Tensor) -> "RootBlur":
-        """The same term, with less weight where these roots leave a misfit far above the noise.
+    def wary(self, expected: Tensor, excess: Tensor) -> tuple["RootBlur", Tensor]:
+        """The same term and excess, with less weight where that is far above the noise.
 
         There the PSF is wrong, and a network that tried to explain the rest would draw patterns.
         """
-        expected, excess = self.compare(roots)
-        shares, wary = excess.square() / expected, copy.copy(self)
-        misfit = neighbourhoods(shares) / neighbourhoods(torch.ones_like(shares))
-        weights = enlarged(1 / (1 + 2 * (misfit - _FAIR_MISFIT).relu()), shares)
+        misfit, wary = neighbourhood_means(excess.square().div_(expected)), copy.copy(self)
+        weights = enlarged(1 / (1 + 2 * (misfit - _FAIR_MISFIT).relu()), excess)
         wary.weights = weights if self.weights is None else weights * self.weights
-        return wary
+        return wary, self._weighted(excess, weights)
 
     def descend(self, image: Tensor, alpha: Scalar, preconditioner: Preconditioner) -> Tensor:
         image = image.maximum(self.floor)
@@ -156,7 +166,7 @@ class RootBlur(Blur):
             each[:, :, *self.window].square()
             for each in (roots, self.multiplied(roots, *self.compare(roots)))
         )
-        shares = light - 0.9 * self._least
+        shares = light - _KEPT_FLOOR * self._least
         growth = neighbourhoods(stepped.sub_(light)) / neighbourhoods(shares)
         return light.addcmul(shares, enlarged(growth, light)).maximum(self._least)
 
@@ -164,13 +174,22 @@ class RootBlur(Blur):
 class InPlaceRootBlur(RootBlur):
     """For a run that nothing tracks. A fresh page of a volume costs more than its arithmetic.
 
-    `extrapolated` uses up the previous iterate, and `sharpened` the expected counts.
+    `extrapolated` uses up the previous iterate. The expected counts, the `ascent` and the
+    `sharpened` move share one frame, so each holds only until the next is made.
     """
 
-    def __init__(self, counts: Counts) -> None:
-        super().__init__(counts)
-        self._frame, self._squares = torch.zeros_like(self.start), torch.empty_like(self.start)
-        self._excess = torch.empty_like(self._observed)
+    def __init__(self, counts: Counts, **options: Any) -> None:
+        super().__init__(counts, **options)
+        self._work, self._excess = _blank(self.start), _blank(self._observed)
+        self._spare: list[Tensor] = []
+
+    def _corrected(self, data: Tensor, alpha: Scalar, preconditioner: Preconditioner) -> Tensor:
+        if isinstance(self.filters, FusedFilters):
+            return self.filters.correction(data, alpha, preconditioner, data)
+        return super()._corrected(data, alpha, preconditioner)
+
+    def release(self, frame: Tensor) -> None:
+        self._spare.append(frame)
 
     def extrapolated(self, roots: Tensor, previous: Tensor, gamma: Tensor) -> Tensor:
         if previous is roots:
@@ -178,14 +197,25 @@ class InPlaceRootBlur(RootBlur):
         return previous.lerp_(roots, spread(1 + gamma, roots)).clamp_(min=self.floor)
 
     def compare(self, roots: Tensor) -> tuple[Tensor, Tensor]:
-        blurred = self.filters.blur(torch.square(roots, out=self._squares))
+        return self.compare_light(torch.square(roots, out=self._work))
+
+    def compare_light(self, light: Tensor) -> tuple[Tensor, Tensor]:
+        if isinstance(self.filters, FusedFilters):
+            blurred = self.filters.blur(light, self._work)
+        else:
+            blurred = self.filters.blur(light)
         expected = blurred[:, :, *self.window].clamp_(min=self._least)
         expected = expected if self._haze is None else expected.add_(self._haze)
         return expected, self._heeded(torch.sub(self._observed, expected, out=self._excess))
 
-    def _framed(self, numerator: Tensor, denominator: Tensor) -> Tensor:
-        torch.div(numerator, denominator, out=self._frame[:, :, *self.window])
-        return self._frame
+    def _framed(self, numerator: Tensor, denominator: Tensor, out: Tensor | None = None) -> Tensor:
+        part = out = self._work if out is None else out
+        for axis, window in enumerate(self.window, start=2):
+            before, part, after = part.tensor_split([window.start, window.stop], dim=axis)
+            before.zero_()
+            after.zero_()
+        torch.div(numerator, denominator, out=part)
+        return out
 
     def _weighted(self, excess: Tensor, weights: Tensor) -> Tensor:
         return excess.mul_(weights)
@@ -194,24 +224,64 @@ class InPlaceRootBlur(RootBlur):
         return expected.sqrt_()
 
     def multiplied(self, roots: Tensor, expected: Tensor, excess: Tensor) -> Tensor:
-        gradient = self._back(self._framed(excess, expected))
-        return gradient.div_(self.seen).add_(1).clamp_(min=0.01).sqrt_().mul_(roots)
+        out = self._spare.pop() if self._spare else _blank(roots)
+        factors = self._back(self._framed(excess, expected, out)).div_(self.seen).add_(1)
+        return factors.clamp_(min=LEAST_FACTOR).sqrt_().mul_(roots)
+
+    def finish(self, roots: Tensor) -> Tensor:
+        stepped = self.multiplied(roots, *self.compare(roots))[:, :, *self.window]
+        light = torch.square(roots[:, :, *self.window], out=_blank(self._observed))
+        gained = neighbourhoods(torch.square(stepped, out=self._excess).sub_(light))
+        shares = torch.sub(light, _KEPT_FLOOR * self._least, out=self._excess)
+        growth = enlarged(gained / neighbourhoods(shares), light)
+        return light.addcmul_(shares, growth).clamp_(min=self._least)
 
 
-def root_blur(counts: Counts, *inputs: Tensor) -> RootBlur:
+def _blank(like: Tensor) -> Tensor:
+    """NumPy asks for huge pages, which cost a fraction of the faults of torch's."""
+    if not like.is_cpu:
+        return like.new_empty(like.shape)
+    memory = torch.from_numpy(np.empty(like.nbytes + _LINE, np.uint8))
+    return memory[-memory.data_ptr() % _LINE :][: like.nbytes].view(like.dtype).view(like.shape)
+
+
+def root_blur(counts: Counts, *inputs: Tensor, **options: Any) -> RootBlur:
     """`inputs` are the other tensors that a run will compute from."""
-    return InPlaceRootBlur(counts) if is_untracked(*counts, *inputs) else RootBlur(counts, *inputs)
+    if is_untracked(*counts, *inputs):
+        return InPlaceRootBlur(counts, **options)
+    return RootBlur(counts, *inputs, **options)
 
 
 def enlarged(coarse: Tensor, like: Tensor) -> Tensor:
-    mode = "bilinear" if like.ndim == 4 else "trilinear"
-    return functional.interpolate(coarse, like.shape[2:], mode=mode)
+    """Linearly. A volume's planes go as channels, which torch shares among its threads."""
+    if like.ndim == 4:
+        return functional.interpolate(coarse, like.shape[2:], mode="bilinear")
+    deep = functional.interpolate(coarse, (like.shape[2], *coarse.shape[3:]), mode="trilinear")
+    return enlarged(deep[:, 0], like[:, 0])[:, None]
+
+
+def _pool(image: Tensor) -> Any:
+    return functional.avg_pool2d if image.ndim == 4 else functional.avg_pool3d
+
+
+def _cells(image: Tensor) -> Tensor:
+    *depth, height, width = (min(size, 4) for size in image.shape[2:])
+    if not depth:
+        return functional.avg_pool2d(image, [height, width], ceil_mode=True)
+    return functional.avg_pool3d(_cells(image[:, 0])[:, None], [*depth, 1, 1], ceil_mode=True)
+
+
+def _spread_out(cells: Tensor) -> Tensor:
+    for _ in range(2):
+        cells = _pool(cells)(functional.pad(cells, [1, 1] * (cells.ndim - 2)), 3, stride=1)
+    return cells
 
 
 def neighbourhoods(image: Tensor) -> Tensor:
     """Sums that are weighted over some 20 pixels, at every fourth one."""
-    pool = functional.avg_pool2d if image.ndim == 4 else functional.avg_pool3d
-    image = pool(image, [min(size, 4) for size in image.shape[2:]], ceil_mode=True)
-    for _ in range(2):
-        image = pool(functional.pad(image, [1, 1] * (image.ndim - 2)), 3, stride=1)
-    return image
+    return _spread_out(_cells(image))
+
+
+def neighbourhood_means(image: Tensor) -> Tensor:
+    cells = _cells(image)
+    return _spread_out(cells) / _spread_out(torch.ones_like(cells))

@@ -4,20 +4,27 @@ It is not PNPD, and has a loop of its own: the network takes two candidate steps
 plain multiplicative step and PNPD's preconditioned one, and blends them.
 """
 
+from collections.abc import Callable, Sequence
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
 from pnpd_torch.priors.features import PSF_FEATURES, psf_features, psf_power
 from pnpd_torch.priors.perceptron import Perceptron
 from pnpd_torch.priors.photons.far_light import BINNED_STEPS, Near, has_far_light, without_far_light
-from pnpd_torch.priors.photons.network import CUES, Guidance, Network, Views
-from pnpd_torch.priors.photons.roots import Counts, InPlaceRootBlur, root_blur
+from pnpd_torch.priors.photons.fused_network import FusedNetwork
+from pnpd_torch.priors.photons.network import CUES, Guidance, Network, Views, planes_within
+from pnpd_torch.priors.photons.roots import Counts, InPlaceRootBlur, RootBlur, root_blur
+from pnpd_torch.priors.photons.warm_up import can_bin, warmed_up, warmed_up_on_bins
 from pnpd_torch.solvers.driver import Tick
 
 # By the number of axes. A volume has more to regain, along its depth, than a few steps can, so it
 # starts from many plain ones, which cost a tenth as much.
 STEPS, _WARM_UP = {2: 8, 3: 4}, 28
 _WARM_UP_AFTER_BINNING = 10
+BINS_KEY = "bins_counts"
+"""The entry of a `state_dict` that is there if the prior `bins_counts`."""
 
 
 def count_steps(psf: Tensor, is_open: bool) -> int:
@@ -36,11 +43,25 @@ def conditions(psf: Tensor) -> Tensor:
 class PhotonPrior(nn.Module):
     """For 2 or 3 `dimensions`. A perceptron reads each iteration's ν and γ off the PSF."""
 
+    bins_counts = False
+    """Whether its warm-up bins the counts. A model that was stored without this never does."""
+
     def __init__(self, dimensions: int) -> None:
         super().__init__()
         self.iterations = steps = STEPS[dimensions]
         self.network = Perceptron(PSF_FEATURES + 1, 24, 4 * (steps + 1) + CUES * steps)
         self.denoising = Network(dimensions)
+        self.bins_counts = dimensions == 3
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self.bins_counts:
+            destination[prefix + BINS_KEY] = torch.ones((), device="cpu")
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
+        if any(key.startswith(prefix) for key in state_dict):
+            self.bins_counts = state_dict.pop(prefix + BINS_KEY, None) is not None
+        super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def _choices(self, psf: Tensor, floor: Tensor) -> tuple[Tensor, Tensor, list[Guidance]]:
         """ν and γ as (B, steps), and each iteration's guidance."""
@@ -68,36 +89,60 @@ class PhotonPrior(nn.Module):
         near = without_far_light(counts, tick)
         return near.whole(self._light(near.counts, near, tick))
 
+    def _warmed_up(
+        self, counts: Counts, near: Near | None, inputs: Sequence[Tensor], tick: Tick
+    ) -> tuple[RootBlur, Tensor]:
+        start, count = (None, _WARM_UP) if near is None else (near.start(), _WARM_UP_AFTER_BINNING)
+        if self.bins_counts and can_bin(counts):
+            roots = warmed_up_on_bins(counts, start, count, tick)
+            return root_blur(counts, *inputs, start=roots), roots
+        data = root_blur(counts, *inputs, start=start)
+        return data, warmed_up(data, count, tick)
+
+    def _network_step(
+        self, data: RootBlur, roots: Tensor
+    ) -> Callable[[Views, Guidance, Tick], Tensor]:
+        """From whole frames to the next roots. It keeps the features between its calls."""
+        network, window, in_place = self.denoising, data.window, isinstance(data, InPlaceRootBlur)
+        if in_place and FusedNetwork.serves(roots):
+            return FusedNetwork(network, len(roots), window)
+        features = network.first_features(planes_within(roots, window))
+
+        def step(frames: Views, given: Guidance, tick: Tick) -> Tensor:
+            nonlocal features
+            if in_place:
+                network.in_place(frames.within(window), features, given, tick)
+                return frames.plain
+            stepped, features = network(frames.within(window), features, given)
+            roots = frames.plain.clone()
+            roots[:, :, *window] = stepped if roots.ndim == 4 else stepped[:, None]
+            return roots
+
+        return step
+
     def _light(self, counts: Counts, near: Near | None, tick: Tick) -> Tensor:
         psf = counts.psf if counts.field is None else counts.field.sample()
         nu, gamma, guidance = self._choices(psf, counts.floor.sqrt())
-        data = whole = root_blur(counts, nu, *self.denoising.parameters())
-        window = (slice(None), slice(None), *data.window)
-
-        def planes(image: Tensor) -> Tensor:
-            return image[window] if image.ndim == 4 else image[window][:, 0]
-
-        roots = previous = data.start
+        inputs = nu, *self.denoising.parameters()
         if counts.psf.ndim == 5:
-            start, count = (
-                (roots, _WARM_UP) if near is None else (near.start(data), _WARM_UP_AFTER_BINNING)
-            )
-            roots = previous = data.warmed_up(start, count, tick)
-            data = data.wary(roots)
-        features = self.denoising.first_features(planes(roots))
+            data, roots = self._warmed_up(counts, near, inputs, tick)
+        else:
+            data = root_blur(counts, *inputs)
+            roots = data.start
+        whole, previous = data, roots
+        step = self._network_step(data, roots)
         for n in range(self.iterations):
             ahead = data.extrapolated(roots, previous, gamma[:, n])
             previous, compared = roots, data.compare(ahead)
+            if n == 0 and counts.psf.ndim == 5:
+                data, excess = data.wary(*compared)
+                compared = compared[0], excess
             # The margin keeps the plain step.
             roots, sharp = data.multiplied(ahead, *compared), data.sharpened(*compared, nu[:, n])
-            views = Views(*map(planes, (ahead, roots, sharp, data.seen)))
-            if isinstance(data, InPlaceRootBlur):
-                self.denoising.in_place(views, features, guidance[n], tick)
-            else:
-                stepped, features = self.denoising(views, features, guidance[n])
-                roots = roots.clone()
-                roots[window] = stepped.reshape(counts.observed.shape)
-            del compared, views, ahead, sharp
+            roots = step(Views(ahead, roots, sharp, data.seen), guidance[n], tick)
+            if ahead is not previous:
+                data.release(ahead)
+            del compared, ahead, sharp
             if tick is not None:
                 tick()
         return whole.finish(roots)

@@ -203,8 +203,8 @@ def test_foreign_files_are_refused(path):
 
 def test_a_newer_file_asks_for_an_upgrade(path):
     save_model(PNPD(2), path)
-    rewrite(path, lambda header: header.update(format_version=3, solver=None))
-    with pytest.raises(ValueError, match=r"version 3, newer.*upgrade"):
+    rewrite(path, lambda header: header.update(format_version=4, solver=None))
+    with pytest.raises(ValueError, match=r"version 4, newer.*upgrade"):
         load_model(path)
 
 
