@@ -9,12 +9,17 @@ import torch
 from numpy.typing import NDArray
 from scipy import signal
 
-from pnpd_torch import moffat_psf
+from pnpd_torch import moffat_psf, widefield_psf
 from pnpd_torch.operators.filters import Filters
 from pnpd_torch.operators.frame import centred_window, open_frame
 from pnpd_torch.operators.preconditioner import Preconditioner
 
 GAIN, OFFSET, READ_NOISE = 2.2, 100, 1.5
+
+
+def widefield(size: tuple[int, ...]) -> NDArray:
+    """The PSF of an oil lens, sampled finely enough for all that it passes."""
+    return widefield_psf(1.4, 520, 1.515, (0.15, 0.065, 0.065), size=size).numpy()
 
 
 def photons(frame: NDArray) -> NDArray:

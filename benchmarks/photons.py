@@ -4,8 +4,6 @@
   30 and 1000 photons. Pictures get an Airy pattern of 4 pixels, and volumes a widefield PSF. The
   rival stops at its best score within 400 iterations; its time is that of running so far.
 - Stars: the error of each one's flux in an aperture, over three orders of brightness.
-- A stack of 64 × 512 × 512 with a PSF of 31³, beside 30 iterations of scikit-image's
-  `richardson_lucy`, and the peak memory in a fresh process.
 """
 
 from collections import deque
@@ -15,21 +13,14 @@ from pathlib import Path
 
 import numpy as np
 import tifffile
-from skimage.restoration import richardson_lucy
 
-from benchmarks.counts import Exposure, flux_errors, photons, star_field
-from benchmarks.memory import peak_above_import
+from benchmarks.counts import Exposure, flux_errors, photons, star_field, widefield
 from benchmarks.progress import shown
 from benchmarks.timing import medians, table
-from pnpd_torch import airy_psf, deblur, widefield_psf
+from pnpd_torch import airy_psf, deblur
 from training.photons.scenes import specimen
 
 _PRIORS = "auto", "hessian"
-_STACK = 31, (64, 512, 512)
-
-
-def _widefield(size: tuple[int, ...]) -> np.ndarray:
-    return widefield_psf(1.4, 520, 1.515, (0.15, 0.065, 0.065), size=size).numpy()
 
 
 def _row(exposure: Exposure, most: int) -> list[object]:
@@ -46,7 +37,7 @@ def _scenes(data: Path | None, quick: bool) -> str:
     shapes = [(64, 64)] if quick else [(256, 256), (40, 96, 96)]
     scenes = {file.stem: tifffile.imread(file).astype(float) for file in files}
     scenes = scenes or {f"{len(shape)}D": specimen(shape, rng) for shape in shapes}
-    psfs = {2: airy_psf(4.0, size=25).numpy(), 3: _widefield((11, 15, 15))}
+    psfs = {2: airy_psf(4.0, size=25).numpy(), 3: widefield((11, 15, 15))}
     rows = [
         [name, peak, *_row(Exposure.of(scene, psfs[scene.ndim], peak, rng), 5 if quick else 400)]
         for (name, scene), peak in shown(
@@ -66,20 +57,5 @@ def _stars(quick: bool) -> str:
     return table(["Median error of the flux", "1e3 to 1e4 photons", "To 1e5", "To 1e6"], rows)
 
 
-def _stack(quick: bool) -> str:
-    rng, extent, shape = np.random.default_rng(0), *((5, (8, 32, 32)) if quick else _STACK)
-    scene = np.pad(specimen((44, 80, 80), rng), [(0, size) for size in shape], "wrap")
-    scene = scene[tuple(slice(size + extent - 1) for size in shape)]
-    _, frame, psf = Exposure.of(scene, _widefield((extent,) * 3), 300, rng)
-    runs = {
-        "lucy": partial(richardson_lucy, photons(frame).clip(0), psf, 30, clip=False),
-        "ours": partial(deblur, frame, psf),
-    }
-    lucy, ours = medians(runs, 1).values()
-    peak = "" if quick else f"{peak_above_import(frame, psf) / 2**30:.2f}"
-    header = ["`richardson_lucy`, s", "`deblur`, s", "Ratio", "Peak above the import, GiB"]
-    return table(header, [[f"{lucy:.1f}", f"{ours:.1f}", f"{lucy / ours:.1f}", peak]])
-
-
 def measure(data: Path | None, quick: bool) -> str:
-    return "\n\n".join([_scenes(data, quick), _stars(quick), _stack(quick)])
+    return "\n\n".join([_scenes(data, quick), _stars(quick)])

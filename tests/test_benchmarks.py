@@ -22,6 +22,7 @@ from pnpd_torch import NPDIT, blur, motion_psf
         "implicit",
         "robustness",
         "photons",
+        "volume",
         "blind",
     ],
 )
