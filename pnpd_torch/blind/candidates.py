@@ -1,49 +1,75 @@
 """The PSFs that the searches propose for a scene, each with its score."""
 
 import math
+from collections.abc import Callable
+from functools import cache, partial
 from typing import NamedTuple
 
+from torch import Tensor
 from torch.nn import functional
 
 from pnpd_torch.blind import fixed_supports, supports
 from pnpd_torch.blind.alternation import CLIPPED
+from pnpd_torch.blind.cartoons import outlined
 from pnpd_torch.blind.defocus import find_rings
 from pnpd_torch.blind.fixed_supports import Draft
 from pnpd_torch.blind.forms import Form, Likeness
 from pnpd_torch.blind.regions import best_window
 from pnpd_torch.blind.scores import Score, Scorer
-from pnpd_torch.blind.search import JUDGED_EXTENT, LARGEST, RUIN, ZOOM, Finding, search
+from pnpd_torch.blind.search import JUDGED_EXTENT, LARGEST, RUIN, ZOOM, Finding, Scene, search
+from pnpd_torch.blind.streaks import streaks
 
 _RING_EVIDENCE, _RING_SHARE = 40, 0.27
 # Any lens and any sensor leave a sharp picture this soft.
 _SHARP_SIGMA = 0.85
 # How far an estimate may be from a form. A hand that moves almost straight is not a straight line.
 _NEAR = {"softness": 2.5, "defocus": 2.5, "motion": 1.2}
-# A PSF that is near a form is still preferred if its misfit of the detail is this share of that's.
-_FINER = 0.85
-# Scores this close are equal, and the earlier candidate stays.
-_TIE = 0.01
+# A PSF that is near a form is still preferred if its misfit is this share of that's.
+_FINER = 0.92
+# Ranks this close are equal, and the earlier candidate stays.
+_TIE = 0.05
 # Taking a draft to full size seldom improves its score by more than this.
-_IN_REACH = 0.08
+_IN_REACH = 0.35
 # The ratio of a PSF's variances from which a line is tried, and not a disk.
 _ELONGATED = 6
-# The share of clipped pixels from which a picture has lamps, and of a PSF's light in its core.
-_LAMPS, _CORE = 5e-4, 0.4
-# The gains at which the judge trusts a PSF, and at which no other search has been seen to beat it.
+# The share of clipped pixels from which a picture has lights, and of a PSF's light in its core.
+_LIGHTS, _CORE = 5e-4, 0.4
+_STREAKS = 10
+_FINEST_LAM = 3e-4
+# The expected gains from which a PSF is used, and no other search has been seen to beat it.
 _LEAST_GAIN, _GOOD_GAIN = 0.55, 0.75
+_CLEAN_EDGES = 0.15
+# With these weights in the rank, the best search was most often first on generated blur.
+_WEIGHT_OF_WIDTH, _WEIGHT_OF_GAIN, _WEIGHT_FROM_AFAR = 0.3, 0.15, 2
 
 
 class Candidate(NamedTuple):
     form: Form
     score: Score
     gain: float = math.inf
-    """The judge's, as in `Finding`. A form has that of the estimate it was fitted to."""
+    """What the network expects, as in `Finding`. A form has that of the PSF it was fitted to."""
     artefacts: float = -math.inf
+    is_streak: bool = False
+
+    @property
+    def rank(self) -> float:
+        """Less is better."""
+        gain = min(max(self.gain, RUIN), 1)
+        return self.score.total + _WEIGHT_OF_WIDTH * self.score.width - _WEIGHT_OF_GAIN * gain
+
+    @property
+    def is_confirmed(self) -> bool:
+        """The network has seen few long blurs and doubts right ones, so it may only veto."""
+        return self.score.evidence > 0 and self.gain > RUIN
 
     @property
     def is_trusted(self) -> bool:
-        """The judge has seen few long blurs and doubts right ones, so the tests can overrule it."""
-        return self.gain >= _LEAST_GAIN or (self.gain > RUIN and self.score.is_convincing)
+        return self.is_confirmed or self.gain >= _LEAST_GAIN
+
+    @property
+    def is_needless(self) -> bool:
+        """The edge test takes streaks for sharp lines, so it has no say in their PSF."""
+        return self.score.is_needless and not self.is_streak
 
     @property
     def is_mostly_core(self) -> bool:
@@ -61,51 +87,85 @@ def ringed_disk(scorer: Scorer, largest: int, insist: bool = False) -> Candidate
     return Candidate(form, scorer(form.psf))
 
 
-def best_draft(scorer: Scorer, drafts: list[Draft]) -> Draft:
-    """At full size the finer drafts have an unfair lead, so the coarsest scale counts as well."""
-    top = max(draft.level for draft in drafts)
-    scorers = {top: Scorer.of(scorer.scene.resized(ZOOM**-top)), 0: scorer}
+def from_afar(scene: Scene, level: int) -> Callable[[Tensor], float]:
+    """The total score of a PSF in a copy of the scene that is smaller by ZOOM to this power.
 
-    def total(draft: Draft) -> float:
-        return sum(
-            s(draft.enlarged(draft.level - level)).total for level, s in scorers.items() if s
-        )
+    At full size the spot where the hand rested explains the spectrum nearly as well as the whole
+    path, since the low frequencies are few.
+    """
+    scale = ZOOM**-level
+    if (scorer := Scorer.of(scene.resized(scale))) is None:
+        return lambda _: 0.0
 
-    return min(drafts, key=total)
+    def total(psf: Tensor) -> float:
+        size = math.ceil(supports.extent(psf) * scale) + 8 | 1
+        return scorer(supports.zoomed(psf, scale, size)).total
+
+    return total
+
+
+def best_draft(
+    scorer: Scorer, drafts: list[Draft], afar: Callable[[Tensor], float]
+) -> tuple[Draft, float, float]:
+    """With its totals at full size, where the finer drafts have an unfair lead, and from afar."""
+    psfs = [draft.enlarged(draft.level) for draft in drafts]
+    totals = [(d, scorer(psf).total, afar(psf)) for d, psf in zip(drafts, psfs, strict=True)]
+    return min(totals, key=lambda each: each[1] + _WEIGHT_FROM_AFAR * each[2])
+
+
+def _scored(scorer: Scorer, largest: int, found: Finding) -> Candidate:
+    psf = supports.cropped(supports.centred(found.psf, largest), largest)
+    form = Form("shake", (supports.extent(psf),), psf)
+    return Candidate(form, scorer(psf), found.gain, found.artefacts)
+
+
+def best_streak(scorer: Scorer, largest: int) -> Candidate | None:
+    """Windows and letters repeat too, so only one that the spectrum confirms is a candidate."""
+    if not (psfs := streaks(scorer.scene.picture, largest, _STREAKS)):
+        return None
+    found = _scored(scorer, largest, Finding(min(psfs, key=scorer.misfit), 0.0, 0.0))
+    return found._replace(is_streak=True) if found.is_confirmed else None
 
 
 def shakes(scorer: Scorer, largest: int) -> list[Candidate]:
     """PSFs of any shape, the best first. A search is spared if one before it leaves no doubt."""
-    scene = scorer.scene
-
-    def scored(found: Finding) -> Candidate:
-        psf = supports.cropped(supports.centred(found.psf, largest), largest)
-        form = Form("shake", (supports.extent(psf),), psf)
-        return Candidate(form, scorer(psf), found.gain, found.artefacts)
-
+    scene, scored = scorer.scene, partial(_scored, scorer, largest)
     first = scored(search(scene, min(largest, LARGEST)))
-    # The streaks of lamps pass for sharp lines.
-    has_streaks = first.is_mostly_core and (scene.picture >= CLIPPED).float().mean() > _LAMPS
-    is_good = first.gain > _GOOD_GAIN and first.score.is_clean
-    if is_good and first.form.numbers[0] <= JUDGED_EXTENT and not has_streaks:
+    # The streaks of lights pass for sharp lines.
+    has_lights = first.is_mostly_core and (scene.picture >= CLIPPED).float().mean() > _LIGHTS
+    is_good = first.is_confirmed and first.gain > _GOOD_GAIN and first.score.edges < _CLEAN_EDGES
+    if is_good and first.form.numbers[0] <= JUDGED_EXTENT and not has_lights:
         return [first]
 
-    def rank(each: Candidate) -> tuple[bool, bool, float]:
-        """Only convincing tests displace a first PSF that is trusted. Streaks fool the edges."""
-        may_lead = each is first or has_streaks or each.score.is_convincing or not first.is_trusted
-        score = each.score.misfit if has_streaks else each.score.total
-        return not each.is_trusted, not may_lead, score - _TIE * (each is first)
+    drafts = fixed_supports.drafts(scene, largest)
+    afar = cache(from_afar(scene, drafts[0].level)) if drafts else lambda _: 0.0
+
+    def order(each: Candidate) -> tuple[bool, float]:
+        rank = each._replace(score=each.score._replace(edges=0)).rank if has_lights else each.rank
+        return not each.is_trusted, rank + _WEIGHT_FROM_AFAR * afar(each.form.psf)
 
     found = [first]
-    if drafts := fixed_supports.drafts(scene, largest):
-        draft = best_draft(scorer, drafts)
-        if has_streaks or scorer(draft.enlarged(draft.level)).total < first.score.total + _IN_REACH:
+    if drafts:
+        draft, near, far = best_draft(scorer, drafts, afar)
+        if has_lights or near < first.score.total + _IN_REACH or far < afar(first.form.psf):
             found.append(scored(fixed_supports.finished(scene, draft)))
-    best = min(found, key=rank)
+    best, streak = min(found, key=order), best_streak(scorer, largest)
+    if streak and streak.score.evidence > max(each.score.evidence for each in found):
+        return [streak, *sorted(found, key=order)]
     is_lost = not (best.is_trusted or first.is_mostly_core)
-    if is_lost or (has_streaks and best.is_mostly_core):
+    if is_lost or (has_lights and best.is_mostly_core):
         found.append(scored(search(scene, min(largest, LARGEST), wary=True)))
-    return sorted(found, key=rank)
+    return sorted(found, key=order) + ([streak] if streak else [])
+
+
+def polished(scorer: Scorer, largest: int, shake: Candidate) -> Candidate:
+    """After one more round with the finest edges, if the tests prefer that."""
+    if shake.is_streak:
+        return shake
+    start = functional.pad(shake.form.psf, [2] * 4) + 1e-12
+    psf = outlined(scorer.scene.view(start.shape[-1]), start, 1, _FINEST_LAM)
+    found = Finding(supports.without_specks(psf), shake.artefacts, shake.gain)
+    return min(shake, _scored(scorer, largest, found), key=lambda each: each.score.total)
 
 
 def nearest_form(scorer: Scorer, shake: Candidate, kind: str) -> Candidate:
@@ -130,9 +190,11 @@ def with_forms(scorer: Scorer, shake: Candidate) -> list[Candidate]:
     found = [shake]
     if distance < min(bell.numbers[0] * 1.2, _NEAR[form.kind]):
         near = shake._replace(form=form, score=scorer(form.psf))
-        found = [shake, near] if shake.score.detail < _FINER * near.score.detail else [near, shake]
+        found = [shake, near] if shake.score.misfit < _FINER * near.score.misfit else [near, shake]
     narrow, wide = likeness.variances
     fitted = scorer.fitted(fits["motion" if wide > _ELONGATED * narrow else "defocus"][0])
     exact = shake._replace(form=fitted, score=scorer(fitted.psf))
     is_better = exact.score.total + _TIE < min(each.score.total for each in found)
+    # A search often adds false arms to a disk, which the rank holds against it.
+    is_better |= len(found) == 1 and fitted.kind == "defocus" and exact.rank + _TIE < shake.rank
     return [exact, *found] if is_better else [*found, exact]

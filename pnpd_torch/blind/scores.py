@@ -15,34 +15,44 @@ from pnpd_torch.blind.regions import best_window
 from pnpd_torch.blind.search import Scene
 from pnpd_torch.blind.spectrum import HIGHEST, Periodogram, faded_slopes, warp
 
-# The scene's spectrum is fitted up to each of these frequencies, so that a long blur, which shows
-# at the lowest alone, is not lost among the many cells of noise.
-_BANDS = (0.06, 0.12, HIGHEST)
-_LARGEST_TILE, _LEAST_CELLS = 224, 3.5
+_LARGEST_TILE = 224
+# Grass, rain and buildings put their power into narrow ranges of direction. With fewer harmonics,
+# a false arm of the PSF along their edges would explain that.
+_HARMONICS = 8
+# A cell's weight falls with its frequency plus this, so that a long blur, which shows at the lowest
+# alone, is not lost among the many cells of noise.
+_LOW = 0.02
 # The edges are tested at the scale where a PSF has this standard deviation.
 _SPREAD, _SIDE, _STEPS = 4.0, 160, 6
-_WEIGHT_OF_EDGES = 1 / 3
-# These come from generated blurs. Sharp terrains and textures had drops of up to 0.012, and wrong
-# PSFs with a clear drop had a poor misfit or poor edges.
-_SLIGHT_DROP, _CLEAR_DROP = 0.0125, 0.06
-_CLOSE_MISFIT, _FAIR_MISFIT, _PATTERN = 0.14, 0.22, 0.8
-_CLEAN_EDGES, _FAIR_EDGES, _RUINED_EDGES = 0.15, 0.4, 1.2
+_WEIGHT_OF_EDGES = 0.75
+# A wider PSF has more freedom to fit the scene's own spectrum. On generated blurs, few harmful
+# estimates had a drop above the first of these plus the second times their `width`.
+_CHANCE_DROP, _CHANCE_GROWTH = 0.8, 0.17
+# No drop below the first of these is evidence. Sharp terrains and textures had up to the second.
+_LEAST_DROP, _SLIGHT_DROP = 0.07, 0.15
+_PATTERN = 0.6
+_RUINED_EDGES = 1.2
 
 
 class Score(NamedTuple):
     misfit: float
-    """Of the spectrum. Photographs leave 0.05 to 0.5 with their right PSF."""
+    """Of the spectrum. Photographs leave 0.05 to 0.3 with their right PSF."""
     drop: float
-    """By how much that is below the misfit of no blur."""
-    detail: float
-    """The misfit in the widest band alone."""
+    """The logarithm of the misfit of no blur over that."""
     edges: float
     """The logarithm of the edges' energy over that of no blur."""
+    width: float
+    """The logarithm of the PSF's extent over the picture's shorter side."""
 
     @property
     def total(self) -> float:
         """Less is better."""
-        return self.misfit + _WEIGHT_OF_EDGES * self.edges
+        return _WEIGHT_OF_EDGES * self.edges - self.drop
+
+    @property
+    def evidence(self) -> float:
+        """How far the drop is above what a PSF of this width reaches by chance."""
+        return self.drop - max(_CHANCE_DROP + _CHANCE_GROWTH * self.width, _LEAST_DROP)
 
     @property
     def is_pattern(self) -> bool:
@@ -52,28 +62,20 @@ class Score(NamedTuple):
     @property
     def is_needless(self) -> bool:
         """Whether neither test prefers it to no blur, or the edges are far better without it."""
-        return self.edges > (0 if self.drop < _SLIGHT_DROP else _RUINED_EDGES)
-
-    @property
-    def is_clean(self) -> bool:
-        """Whether the spectrum shows it, and it leaves next to no false edges."""
-        return self.drop > _CLEAR_DROP and self.edges < _CLEAN_EDGES
-
-    @property
-    def is_convincing(self) -> bool:
-        """Whether it leaves little of the spectrum unexplained, and the edges do not object."""
-        # In a small picture chance alone leaves more, so there it must halve the misfit of no blur.
-        is_close = self.misfit < max(_CLOSE_MISFIT, min(self.drop, _FAIR_MISFIT))
-        return self.drop > _CLEAR_DROP and is_close and self.edges < _FAIR_EDGES
+        is_slight = self.drop < _SLIGHT_DROP and self.evidence < 0
+        return self.edges > (0 if is_slight else _RUINED_EDGES)
 
 
 class Scorer:
     """Scores (1, 1, size, size) PSFs on one scene."""
 
     def __init__(self, scene: Scene, periodogram: Periodogram) -> None:
-        self.scene, self.periodogram = scene, periodogram
-        self.bands = [periodogram.below(f) for f in _BANDS if f * periodogram.side > _LEAST_CELLS]
-        self.unblurred = float(self._misfits(torch.ones_like(periodogram.power)[None]).mean())
+        weights = 1 / (periodogram.frequencies.norm(dim=1) + _LOW)
+        self.scene = scene
+        self.periodogram = periodogram._replace(
+            harmonics=_HARMONICS, weights=weights / weights.mean()
+        )
+        self.unblurred = float(self.periodogram.misfits(torch.ones_like(weights)[None]).mean())
 
     @classmethod
     def of(cls, scene: Scene) -> "Scorer | None":
@@ -89,9 +91,10 @@ class Scorer:
                 return cls(scene, periodogram)
         return None
 
-    def _misfits(self, gains: Tensor) -> Tensor:
-        """(K, bands)"""
-        return torch.stack([band.misfits(gains[:, kept]).mean(1) for band, kept in self.bands], 1)
+    def misfit(self, psf: Tensor) -> float:
+        self.scene.tick()
+        gains = self.periodogram.gains_of(psf[0, 0])(psf.new_tensor([warp(1, 0)]))
+        return float(self.periodogram.misfits(gains).mean())
 
     def _edges(self, psf: Tensor) -> float:
         scale = _SPREAD / max(supports.spread(psf[0, 0]), _SPREAD)
@@ -112,16 +115,14 @@ class Scorer:
         return math.log(blurred / sharp)
 
     def __call__(self, psf: Tensor) -> Score:
-        self.scene.tick()
-        gains = self.periodogram.gains_of(psf[0, 0])(psf.new_tensor([warp(1, 0)]))
-        misfits = self._misfits(gains)[0]
-        misfit = float(misfits.mean())
-        return Score(misfit, self.unblurred - misfit, float(misfits[-1]), self._edges(psf))
+        misfit = self.misfit(psf)
+        width = math.log(supports.extent(psf) / min(self.scene.picture.shape[2:]))
+        return Score(misfit, math.log(self.unblurred / misfit), self._edges(psf), width)
 
     def fitted(self, form: Form) -> Form:
         """A line or a disk of nearly this size, whose dark lines lie best on the spectrum's."""
         size, *angle = form.numbers
-        band = self.periodogram.below(min(max(8 / size, 0.1), HIGHEST))[0]
+        band = self.periodogram.below(min(max(8 / size, 0.1), HIGHEST))._replace(harmonics=2)
         gains, scale, turn = band.gains_of(form.psf[0, 0]), 1.0, 0.0
         for growth, step in ((1.06, 2.0), (1.015, 0.6)):
             self.scene.tick()

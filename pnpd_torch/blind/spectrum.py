@@ -1,7 +1,7 @@
 """How well a PSF explains a picture's spectrum, by Whittle's likelihood.
 
 The periodogram I of the slopes is modelled as V = |Ĥ|²S + noise. log S is linear in the logarithm
-of the frequency and in the 2nd and 4th harmonics of its direction. S and the noise are fitted for
+of the frequency and in the even harmonics of its direction. S and the noise are fitted for
 each PSF. The test cannot see a half turn of the PSF, and a repeating pattern fits no such S.
 """
 
@@ -26,9 +26,9 @@ _MOST_PIXELS = 2**21
 _FILL = 0.02
 STEPS = 6
 _SECTORS = 12
-# What it costs, in units of the misfit, to move each number of the model by 1 from 0: the level,
-# the exponent and the four harmonics of S; the noise's level and its fall with the frequency.
-_FIRMNESS = (0, 0.015, 0.004, 0.004, 0.004, 0.004, 0, 0.015)
+# What it costs, in units of the misfit, to move a number of the model by 1 from 0: the slope of S
+# or of the noise with the frequency, and a harmonic of S. Their levels are free.
+_FIRM_SLOPE, _FIRM_HARMONIC = 0.015, 0.004
 
 
 def warp(scale: float, degrees: float) -> list[list[float]]:
@@ -70,6 +70,10 @@ class Periodogram(NamedTuple):
     """(cells, 2), down and across, in cycles a pixel."""
     side: int
     """Of the tiles."""
+    harmonics: int = 2
+    """How many even harmonics of the direction S has."""
+    weights: Tensor | None = None
+    """(cells,), with a mean of 1. By default all count alike."""
 
     @classmethod
     def of(cls, slopes: Tensor, side: int, highest: float = HIGHEST) -> "Periodogram | None":
@@ -99,11 +103,11 @@ class Periodogram(NamedTuple):
         power = (1 / (energy + energy.mean())) @ tiles
         return cls(power / power.mean() + 1e-9, cells[kept] / side, side)
 
-    def below(self, highest: float) -> tuple["Periodogram", Tensor]:
-        """The part up to this frequency, and which of the cells it has."""
+    def below(self, highest: float) -> "Periodogram":
+        """The part up to this frequency, with equal weights."""
         kept = self.frequencies.norm(dim=1) <= highest
         power = self.power[kept]
-        return Periodogram(power / power.mean(), self.frequencies[kept], self.side), kept
+        return Periodogram(power / power.mean(), self.frequencies[kept], self.side, self.harmonics)
 
     def _sectors(self) -> Tensor:
         """(cells, sectors): 1 where a cell lies in that range of directions."""
@@ -152,18 +156,22 @@ class Periodogram(NamedTuple):
         down, across = self.frequencies.T
         radius, angle = down.hypot(across), down.atan2(across)
         one, octave = torch.ones_like(radius), radius.log() - radius.log().mean()
-        harmonics = [wave(n * angle) for n in (2, 4) for wave in (torch.cos, torch.sin)]
+        orders = range(2, 2 * self.harmonics + 1, 2)
+        harmonics = [wave(n * angle) for n in orders for wave in (torch.cos, torch.sin)]
         basis = torch.stack([one, octave, *harmonics, one, -((radius / HIGHEST) ** 2)])
-        of_noise = torch.arange(len(basis), device=basis.device) >= 6
+        of_noise = torch.arange(len(basis), device=basis.device) >= len(basis) - 2
         scene, noise = basis * ~of_noise[:, None], basis * of_noise[:, None]
         light = gains.log() + exponent * octave
         white = (math.pi * self.frequencies).sin().square().sum(dim=1).log()
-        level, firmness = self.power.log(), basis.new_tensor(_FIRMNESS)
+        level, weights = self.power.log(), one if self.weights is None else self.weights
+        firmness = basis.new_tensor(
+            [0, _FIRM_SLOPE, *[_FIRM_HARMONIC] * len(harmonics), 0, _FIRM_SLOPE]
+        )
         damping = (firmness + 1e-3).diag()
         values = basis.new_zeros(len(gains), len(basis))
         passed = gains / radius**2
         values[:, 0] = ((level - light) * passed).sum(dim=1) / passed.sum(dim=1)
-        values[:, 6] = (level - white).quantile(0.1)
+        values[:, -2] = (level - white).quantile(0.1)
         for step in range(steps + 1):
             signal = torch.addmm(light, values, scene)
             model = signal.logaddexp(torch.addmm(white, values, noise))
@@ -173,10 +181,11 @@ class Periodogram(NamedTuple):
             # Fisher's scoring overshoots from afar, where least squares of logarithms do not.
             pull = error if 2 * step < steps else error.clamp(max=3).expm1()
             slopes = torch.addcmul(noise, (signal - model).exp()[:, None], scene - noise)
-            normal = torch.baddbmm(damping, slopes, slopes.mT, alpha=1 / len(level))
-            gradient = (slopes @ pull[..., None])[..., 0] / len(level) - firmness * values
+            weighted = slopes * weights
+            normal = torch.baddbmm(damping, weighted, slopes.mT, alpha=1 / len(level))
+            gradient = (weighted @ pull[..., None])[..., 0] / len(level) - firmness * values
             values = values + torch.linalg.solve(normal, gradient).clamp(-1.5, 1.5)
         capped = error.clamp(max=3)
-        deviance = capped.expm1() * (1 + error - capped) - capped
+        deviance = (capped.expm1() * (1 + error - capped) - capped) * weights
         penalty = values.square() @ firmness / 2
         return deviance @ self._sectors() * (_SECTORS / len(level)) + penalty[:, None]

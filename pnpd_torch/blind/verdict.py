@@ -6,7 +6,14 @@ from typing import NamedTuple
 from torch import Tensor
 
 from pnpd_torch.blind import supports
-from pnpd_torch.blind.candidates import Candidate, nearest_form, ringed_disk, shakes, with_forms
+from pnpd_torch.blind.candidates import (
+    Candidate,
+    nearest_form,
+    polished,
+    ringed_disk,
+    shakes,
+    with_forms,
+)
 from pnpd_torch.blind.crispness import crispness
 from pnpd_torch.blind.scores import Scorer
 from pnpd_torch.blind.search import Scene
@@ -19,6 +26,8 @@ _USUAL_SIZE, _LARGEST_SIZE = 221, 255
 # Generated blurs leave edges of up to 0.55. Above the first of these the arms of a PSF are lines
 # of the scene, and above the second any blur is that of a background.
 _CRISP, _SURELY_CRISP = 0.6, 0.66
+# Three times the most that a sharp validation photograph had.
+_CLEAR_EVIDENCE = 0.36
 
 
 class Estimate(NamedTuple):
@@ -33,10 +42,21 @@ class Estimate(NamedTuple):
     """All that were scored at full size, the best first."""
     field: PSFField | None = None
     """The blur, if it varies over the picture. `psf` is then still the best single one."""
+    is_uncertain: bool = False
+    """Whether it is used although the spectrum does not confirm it."""
 
     @property
     def is_sharp(self) -> bool:
         return self.psf.numel() == 1 and self.field is None
+
+    @property
+    def warning(self) -> str:
+        """For one that is used although it is uncertain."""
+        return self.is_uncertain * (
+            f"the estimate ({self.summary.removesuffix(', uncertain')}) is uncertain: a pattern of "
+            "the scene could explain the picture's spectrum as well. Compare the result with the "
+            "input; if it is worse, give the kind of blur, a region that shows it, or the PSF"
+        )
 
 
 def _sharp(scene: Scene, candidates: list[Candidate] | None = None) -> Estimate:
@@ -47,7 +67,7 @@ def _sharp(scene: Scene, candidates: list[Candidate] | None = None) -> Estimate:
 def _doubt(best: Candidate) -> str:
     if best.score.is_pattern:
         return f"the picture is a pattern, which the best guess, {best.form}, does not explain"
-    if best.score.is_needless:
+    if best.is_needless:
         return f"the best guess, {best.form}, explains the picture no better than no blur"
     if not best.is_trusted:
         return f"the best guess, {best.form}, would add about as much error as it removes"
@@ -57,12 +77,16 @@ def _doubt(best: Candidate) -> str:
 def _verdict(candidates: list[Candidate], largest: int) -> Estimate:
     best = candidates[0]
     psf, summary = supports.cropped(best.form.psf, largest), str(best.form)
+    summary += ", from the streaks of lights" * best.is_streak
     if supports.extent(psf) >= largest - 2:
         summary += f", at the limit of {largest} pixels"
     if doubt := _doubt(best):
         return Estimate(psf[0, 0], f"{summary}, in doubt", doubt, 1.0, tuple(candidates))
-    caution = max(math.exp((best.artefacts + 1) / 3), 1)
-    return Estimate(psf[0, 0], summary, "", caution, tuple(candidates))
+    caution = max(math.exp((best.artefacts + 1) / 4), 1)
+    # Dark rings, which alone give a candidate no expected gain, are proof enough.
+    is_uncertain = not best.is_confirmed and math.isfinite(best.gain)
+    summary += ", uncertain" * is_uncertain
+    return Estimate(psf[0, 0], summary, "", caution, tuple(candidates), is_uncertain=is_uncertain)
 
 
 def _of_kind(scorer: Scorer, largest: int, kind: str) -> list[Candidate]:
@@ -70,7 +94,7 @@ def _of_kind(scorer: Scorer, largest: int, kind: str) -> list[Candidate]:
         return [disk]
     found = shakes(scorer, largest)
     if kind == "shake":
-        return found
+        return [polished(scorer, largest, found[0]), *found[1:]]
     found = [nearest_form(scorer, each, kind) for each in found]
     if kind == "defocus" and (disk := ringed_disk(scorer, largest, insist=True)):
         found.append(disk)
@@ -97,9 +121,12 @@ def estimate(scene: Scene, size: int | None, kind: str | None = None) -> Estimat
         # The squares of a code leave dark lines that pass for rings.
         return _sharp(scene, [disk]) if disk.score.is_needless else _verdict([disk], largest)
     best, *others = found = shakes(scorer, largest)
-    if (edges > _CRISP and best.is_mostly_core) or not (forms := with_forms(scorer, best)):
+    is_crisp = edges > _CRISP and best.is_mostly_core and best.score.evidence < _CLEAR_EVIDENCE
+    if is_crisp or not (forms := with_forms(scorer, best)):
         return _sharp(scene, found)
-    # The judge takes the slopes of a smooth scene, such as a terrain, for blurred edges.
-    if forms[0].score.is_needless and forms[0].is_trusted:
+    # The network takes the slopes of a smooth scene, such as a terrain, for blurred edges.
+    if forms[0].is_needless and forms[0].is_trusted:
         return _sharp(scene, forms + others)
+    if forms[0] is best:
+        forms[0] = polished(scorer, largest, best)
     return _verdict(forms + others, largest)

@@ -116,8 +116,9 @@ def decide(request: Request, measured: Measurements) -> Choice:
         summary += f", clipping {name} at {level:g}" * math.isfinite(level)
     levels = levels[0], min(levels[1], ceiling)
     mismatch = "" if measured.mismatch is None else measured.mismatch.sentence
+    uncertainty = "" if estimate is None else estimate.warning
     warnings = tuple(
-        filter(None, [mismatch, excess(measured.shape[1:], footprint, request.memory)])
+        filter(None, [mismatch, uncertainty, excess(measured.shape[1:], footprint, request.memory)])
     )
     return Choice(
         prior,

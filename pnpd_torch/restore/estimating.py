@@ -144,6 +144,8 @@ def psf_of(found: Estimate, size: int | None, report: Callable[[str], object] | 
     """Its values, once it has been reported and any doubt has been voiced."""
     if found.doubt:
         warnings.warn(f"this PSF is not to be trusted: {found.doubt}", stacklevel=3)
+    elif found.warning:
+        warnings.warn(found.warning, stacklevel=3)
     if report is not None:
         report(found.summary)
     values = to_numpy(found.psf if size is None else pad_psf(found.psf, (size, size)))
@@ -162,7 +164,7 @@ def estimate_psf(
     """Estimate the shake, motion, defocus or softness of a photograph from the photograph itself.
 
     A sharp picture gives a single point. An estimate that is not to be trusted comes with a
-    warning; `deblur(image)` would not use it.
+    warning; `deblur(image)` would not use it. One that is only uncertain warns too, and is used.
 
     Args:
         image: one picture, as a NumPy array, a tensor or a Dask array. NaN marks a pixel that was

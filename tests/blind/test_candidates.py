@@ -3,15 +3,16 @@
 import numpy as np
 import pytest
 import torch
-from scipy import ndimage
+from scipy import ndimage, signal
 from skimage import data
 
-from pnpd_torch import disk_psf, gaussian_psf, motion_psf
+from pnpd_torch import deblur, disk_psf, estimate_psf, gaussian_psf, motion_psf
 from pnpd_torch.blind import candidates, fixed_supports, supports, verdict
 from pnpd_torch.blind.candidates import Candidate
 from pnpd_torch.blind.forms import Form, Likeness
 from pnpd_torch.blind.scores import Score, Scorer
 from pnpd_torch.blind.search import Finding, Scene
+from pnpd_torch.blind.streaks import streaks
 from pnpd_torch.learning.pictures import fractal_noise
 from pnpd_torch.learning.random_psfs import random_psf
 from tests.blind.shots import SCENE, SHAKE, STREAK, shot
@@ -27,7 +28,7 @@ def scene_of(picture):
 
 @pytest.fixture
 def searches_find(monkeypatch):
-    """Spares the searches: they all end at this PSF, with this gain by the judge."""
+    """Spares the searches: they all end at this PSF, with this expected gain."""
 
     def find(psf, gain):
         monkeypatch.setattr(candidates, "search", lambda *_, **__: Finding(batch(psf), -2, gain))
@@ -39,9 +40,9 @@ def searches_find(monkeypatch):
 def test_the_right_psf_has_the_best_score():
     scorer = Scorer.of(scene_of(shot(SHAKE)[1]))
     right = scorer(batch(SHAKE))
-    assert right.is_convincing
+    assert right.evidence > 0
     for wrong in (SHAKE[::-1, ::-1], SHAKE.T, STREAK, gaussian_psf(2).numpy(), np.ones((1, 1))):
-        assert scorer(batch(wrong)).total > right.total + 0.02
+        assert scorer(batch(wrong)).total > right.total + 0.1
 
 
 def test_a_long_shake_is_found_on_a_fixed_support():
@@ -50,7 +51,7 @@ def test_a_long_shake_is_found_on_a_fixed_support():
     scene = scene._replace(tick=lambda: ticks.append(1))
     scorer = Scorer.of(scene)
     drafts = fixed_supports.drafts(scene, 127)
-    best = candidates.best_draft(scorer, drafts)
+    best = candidates.best_draft(scorer, drafts, candidates.from_afar(scene, drafts[0].level))[0]
     found = fixed_supports.finished(scene, best).psf
     assert supports.extent(found) == pytest.approx(supports.extent(batch(truth)), rel=0.15)
     assert scorer(found).drop > 0.8 * scorer(batch(truth)).drop
@@ -87,7 +88,7 @@ def test_a_sharp_code_is_no_defocus(cell):
     assert found.summary == "no blur found"
 
 
-def test_a_smooth_terrain_is_sharp_whatever_the_judge_says(searches_find):
+def test_a_smooth_terrain_is_sharp_whatever_the_network_says(searches_find):
     searches_find(SHAKE, gain=1)
     terrain = fractal_noise(200, 2, np.random.default_rng(0))
     assert verdict.estimate(scene_of((terrain - terrain.min()) / np.ptp(terrain)), None).is_sharp
@@ -101,18 +102,76 @@ def test_a_guess_for_a_pattern_is_in_doubt(searches_find):
 
 
 @pytest.mark.parametrize(
-    ("gain", "score", "is_trusted"),
+    ("gain", "drop", "width", "is_confirmed", "is_trusted"),
     [
-        (0.9, Score(0.4, 0.03, 0.4, 0.5), True),
-        (0.0, Score(0.1, 0.1, 0.1, 0.1), True),
-        (0.0, Score(0.4, 0.1, 0.4, 0.1), False),
-        (0.0, Score(0.1, 0.03, 0.1, 0.1), False),
-        (0.0, Score(0.1, 0.1, 0.1, 0.6), False),
-        (-2.0, Score(0.1, 0.1, 0.1, 0.1), False),
+        (0.9, 0.6, -3, True, True),
+        (0.9, 0.2, -3, False, True),
+        (0.0, 0.35, -3, True, True),
+        (0.0, 0.35, -2, False, False),
+        (0.9, 0.03, -6, False, True),
+        (-2.0, 0.6, -3, False, False),
     ],
 )
-def test_only_convincing_tests_overrule_the_judge(gain, score, is_trusted):
-    assert Candidate(Form("shake", (13,), batch(SHAKE)), score, gain).is_trusted == is_trusted
+def test_a_wider_psf_needs_more_evidence(gain, drop, width, is_confirmed, is_trusted):
+    found = Candidate(Form("shake", (13,), batch(SHAKE)), Score(0.2, drop, 0.1, width), gain)
+    assert (found.is_confirmed, found.is_trusted) == (is_confirmed, is_trusted)
+
+
+def test_the_grain_of_a_scene_is_no_evidence_of_motion():
+    rng, side = np.random.default_rng(0), 220
+    down, across = np.meshgrid(*[np.fft.fftfreq(side)] * 2, indexing="ij")
+    upright = 0.05 + np.exp(-((np.arctan2(np.abs(down), np.abs(across)) / 0.25) ** 2))
+    grass = np.fft.ifft2(rng.normal(size=(side, side)) * upright / (np.hypot(down, across) + 0.01))
+    scorer = Scorer.of(scene_of(0.5 + grass.real / np.abs(grass.real).max() / 2))
+    assert max(scorer(batch(motion_psf(n, 90).numpy())).evidence for n in (7, 15, 31)) < 0
+
+
+def test_an_estimate_that_the_spectrum_does_not_confirm_is_used_with_a_warning(
+    searches_find, monkeypatch
+):
+    searches_find(SHAKE, gain=1)
+    observed = shot(SHAKE)[1]
+    assert not verdict.estimate(scene_of(observed), None).warning
+    monkeypatch.setattr(Score, "evidence", -0.1)
+    with pytest.warns(UserWarning, match="shake of .* is uncertain"):
+        estimate_psf(observed)
+    with pytest.warns(UserWarning, match="shake of .* is uncertain"):
+        assert not np.allclose(deblur(observed, prior="tv"), observed, atol=0.05)
+
+
+def night(psf):
+    lights, rng = np.zeros((300, 300)), np.random.default_rng(1)
+    lights[*rng.integers(35, 265, (2, 7))] = rng.uniform(10, 120, 7)
+    scene = 0.2 * data.camera()[30:330, 100:400] / 255 + ndimage.gaussian_filter(lights, 0.8)
+    return shot(psf, scene)[1]
+
+
+def test_the_streaks_of_lights_give_the_psf_that_the_searches_miss(searches_find):
+    searches_find(gaussian_psf(0.5).numpy(), gain=1)
+    truth = random_psf("shake", 31, np.random.default_rng(3)).numpy()
+    found = verdict.estimate(Scene(batch(night(truth)), None), None)
+    assert "from the streaks of lights" in found.summary
+    assert not found.doubt
+    overlaps = [signal.correlate(found.psf, each).max() for each in (truth, truth[::-1, ::-1])]
+    assert overlaps[0] > max(0.8 * np.linalg.norm(found.psf) * np.linalg.norm(truth), overlaps[1])
+
+
+def test_lit_windows_repeat_but_are_no_streaks():
+    picture = 0.3 * SCENE
+    for top, left in np.random.default_rng(0).integers(10, 200, (8, 2)):
+        picture[top : top + 20, left : left + 4] = 0.7
+    scene = scene_of(picture)
+    assert streaks(scene.picture, 63, 3)
+    assert candidates.best_streak(Scorer.of(scene), 63) is None
+
+
+def test_a_disk_replaces_an_estimate_with_false_arms():
+    disk = np.pad(disk_psf(6).numpy(), 14)
+    armed = disk.copy()
+    armed[:, len(disk) // 2] += 0.15 / len(disk)
+    scorer, psf = Scorer.of(scene_of(shot(disk)[1])), batch(armed / armed.sum())
+    best = candidates.with_forms(scorer, Candidate(Form("shake", (41,), psf), scorer(psf)))[0]
+    assert (best.form.kind, best.form.numbers[0]) == ("defocus", pytest.approx(6, abs=0.4))
 
 
 @pytest.mark.parametrize(("gain", "leads"), [(1, True), (-2, False)])
