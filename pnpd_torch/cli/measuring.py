@@ -34,11 +34,10 @@ if TYPE_CHECKING:
 
 def _picture_to_read(arguments: argparse.Namespace) -> Path | None:
     source = arguments.source
-    if arguments.field and not arguments.points:
-        raise ValueError("--field is fitted to stars or beads; add --points")
     if not isinstance(source, Path):
-        if arguments.points:
-            raise ValueError(f"--points measures a picture, and {source} is a form; leave it out")
+        if arguments.points or arguments.field:
+            flag = "--points" if arguments.points else "--field"
+            raise ValueError(f"{flag} measures a picture, and {source} is a form; leave it out")
         if arguments.axes is not None and arguments.like is None:
             raise ValueError("--axes names a picture's axes; give one with --like, or leave it out")
         return arguments.like
@@ -55,6 +54,8 @@ def _check_steering(arguments: argparse.Namespace) -> None:
                 f"--{name.replace('_', '-')} is for a PSF that is estimated from a blurred "
                 "photograph; leave it out with a form and with --points"
             )
+    if arguments.field and (arguments.kind or arguments.estimate_from) is not None:
+        raise ValueError("--kind and --estimate-from give one PSF; leave them out, or --field")
 
 
 def _check_outputs(arguments: argparse.Namespace, picture: Path | None) -> None:
@@ -84,7 +85,7 @@ def _of_picture(
             "--candidates is for a grey or colour picture, and each channel of this one has its "
             "own estimate; leave it out"
         )
-    steering = {"kind": arguments.kind, "estimate_from": region}
+    steering = {"kind": arguments.kind, "estimate_from": region, "field": arguments.field}
     return psfs_of_channels(picture, arguments.size, report, **steering)
 
 

@@ -19,7 +19,7 @@ from pnpd_torch.files.picture import Picture
 from pnpd_torch.files.psfs.psf import Psf
 from pnpd_torch.files.records import record_of
 from pnpd_torch.pictures import channels, gaps, precision
-from pnpd_torch.pictures.estimating import middle_plane
+from pnpd_torch.pictures.estimating import middle_plane, overview
 from pnpd_torch.pictures.explaining import in_flags
 from pnpd_torch.pictures.forms import PsfShape, is_from_optics
 from pnpd_torch.pictures.preparing import matched
@@ -200,7 +200,7 @@ def _draw(
     middle = middle_plane(before).items()
     shown = (choice for index, choice in outcome.job.choices() if index.items() <= middle)
     estimate = next((choice.measured.estimate for choice in shown), None)
-    psf = None if estimate is None else (estimate.summary, estimate.psf.numpy())
+    psf = None if estimate is None else (estimate.summary, overview(estimate))
     write_figure(
         panels, arguments.compare, force=arguments.force, misfit=outcome.misfit_map, psf=psf
     )

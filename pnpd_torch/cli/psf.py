@@ -16,7 +16,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("source", type=shapes.file_or_shape, metavar="IN|FORM", help=f"a picture, or {shapes.HELP}")
     add("-o", "--output", required=True, type=Path, metavar="OUT", help="TIFF, FITS, NPY or PNG")
     add("--points", action="store_true", help="average the separate stars or beads of IN")
-    add("--field", action="store_true", help="with --points: fit PSFs that vary over the picture")
+    add(
+        "--field", action="store_true", help="let the PSF vary over the picture, if it clearly does"
+    )
     add(
         "--figure", type=Path, metavar="FILE", help="also draw the PSF or the field, as PNG or JPEG"
     )

@@ -1,15 +1,20 @@
 """Estimating the PSFs of a picture with named axes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+import pnpd_torch
 from pnpd_torch.files.picture import Picture
+from pnpd_torch.files.psfs.grids import mosaic
 from pnpd_torch.files.psfs.psf import Psf
 from pnpd_torch.files.sampling import Sampling
+from pnpd_torch.operators.nodes import even_positions
 from pnpd_torch.pictures import forms, gaps
-from pnpd_torch.pictures.generating import Size, in_channels
+from pnpd_torch.pictures.generating import Size, fields_in_channels
 
 if TYPE_CHECKING:
     from pnpd_torch.blind.verdict import Estimate
@@ -64,10 +69,33 @@ def middle_plane(picture: Picture) -> dict[int, int]:
     }
 
 
+def overview(found: "Estimate") -> NDArray:
+    """A picture of its PSF, or of a field's PSFs in the corners, at the sides and in the centre."""
+    if found.field is None:
+        return found.psf.numpy()
+    psfs = found.field.psfs.numpy()
+    psfs = psfs.mean(axis=0) if psfs.ndim == 5 else psfs
+    psfs = psfs[:: len(psfs) // 2, :: psfs.shape[1] // 2]
+    return mosaic(psfs / psfs.max(axis=(2, 3), keepdims=True), 2)
+
+
+def _by_colour(field: "pnpd_torch.PSFField") -> list["pnpd_torch.PSFField"]:
+    return [field] if field.psfs.ndim == 4 else [pnpd_torch.PSFField(each) for each in field.psfs]
+
+
+def _placed(psfs: Sequence["NDArray | pnpd_torch.PSFField"], picture: Picture) -> Psf:
+    """A field keeps the places of its nodes in this picture."""
+    psf = fields_in_channels(psfs, Sampling())
+    if psf.grid is None:
+        return psf
+    positions = even_positions(psf.grid.nodes, (picture.length("Y"), picture.length("X")))
+    return replace(psf, grid=psf.grid._replace(positions=positions))
+
+
 def psfs_of_channels(
     picture: Picture, size: Size, report: Callable[[str], None], **steering: Any
 ) -> tuple[Psf, list["Estimate"]]:
-    """Colours share one PSF. Other channels each get their own."""
+    """Colours share one PSF, unless a lens gives them fringes. Other channels get their own."""
     from pnpd_torch.restore.estimating import psf_of
 
     if isinstance(size, tuple):
@@ -81,10 +109,11 @@ def psfs_of_channels(
         )
     if channel not in plane:
         found = _estimate(picture, plane, size=size, **steering)
-        return Psf(psf_of(found, size, report)), [found]
+        psf = psf_of(found, size, report)
+        return _placed([psf] if isinstance(psf, np.ndarray) else _by_colour(psf), picture), [found]
     psfs, estimates = [], []
     for index in range(picture.pixels.shape[channel]):
         estimates.append(_estimate(picture, plane | {channel: index}, size=size, **steering))
         psfs.append(psf_of(estimates[-1], size, None))
         report(f"channel {index}: {estimates[-1].summary}")
-    return in_channels(psfs, Sampling()), estimates
+    return _placed(psfs, picture), estimates

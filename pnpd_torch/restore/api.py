@@ -64,9 +64,9 @@ def deblur(
             comes back as one, with its labels.
         psf: (h, w) or (d, h, w), centred at size // 2; or one for each channel, as (1, C, h, w) or
             (1, C, d, h, w); or a `PSFField`. It is scaled to sum 1. Without it, each 2D picture's
-            own is estimated as by `estimate_psf`. A sharp picture then comes back as it is, and so
-            does, with a warning, one whose estimate cannot be trusted. One given PSF that is
-            plainly too wide, turned or flipped gets a warning.
+            own is estimated as by `estimate_psf` with `field`. A sharp picture then comes back as
+            it is, and so does, with a warning, one whose estimate cannot be trusted. One given PSF
+            that is plainly too wide, turned or flipped gets a warning.
         channel_axis: the axis of the colour channels, which are restored together. Of a DataArray
             it may be a dimension's name.
         prior: "deep" is a network, and the best on photographs. "tv" is the fastest, and invents

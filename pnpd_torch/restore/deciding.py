@@ -71,7 +71,9 @@ def decide(request: Request, measured: Measurements) -> Choice:
         start = f"{estimate.summary}, estimated in {region}; "
     if measured.psf_field is not None:
         grid = " x ".join(str(len(places)) for places in measured.psf_field.positions)
-        reasons["psf"], start = f"given: a field of {grid} PSFs", f"a field of {grid} PSFs; "
+        field = ("" if estimate is None else f"{estimate.summary}, as ") + f"a field of {grid} PSFs"
+        reasons["psf"] = f"{'given' if estimate is None else 'estimated'}: {field}"
+        start = f"{field}; "
     if measured.psf is None:
         doubt = "" if estimate is None else estimate.doubt
         warning = (

@@ -11,10 +11,13 @@ from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from pnpd_torch.blind.search import Scene
-from pnpd_torch.blind.verdict import KINDS, Estimate, estimate
+from pnpd_torch.blind.varying import estimate_over
+from pnpd_torch.blind.verdict import KINDS, Estimate
+from pnpd_torch.blind.windows import Picture
 from pnpd_torch.defects.survey import Survey, survey
 from pnpd_torch.masks import split_mask
 from pnpd_torch.operators.convolution import pad_psf
+from pnpd_torch.operators.field import PSFField
 from pnpd_torch.psfs.arrays import in_kind_of
 from pnpd_torch.restore.arrays import check_array, is_lazy, to_numpy
 from pnpd_torch.restore.layout import find_layout
@@ -23,9 +26,10 @@ from pnpd_torch.restore.scene import best_field, field_windows, scene_of
 from pnpd_torch.restore.selection import Selection, check_selection
 from pnpd_torch.restore.source import Source, stacked
 from pnpd_torch.restore.tiles import Grid, sizes, within
+from pnpd_torch.restore.windows import picture_of
 from pnpd_torch.validation import check_choice, check_count
 
-Estimator = Callable[[Scene, int | None, str | None], Estimate]
+Estimator = Callable[[Scene, int | None, str | None, Picture | None], Estimate]
 
 NO_VOLUMES = (
     "a volume's blur cannot be estimated from the volume itself; measure its PSF on beads or "
@@ -44,8 +48,10 @@ class Search:
     kind: str | None = None
     region: Selection | None = None
     size: int | None = None
-    estimator: Estimator = estimate
+    estimator: Estimator = estimate_over
     """The viewer's remembers what it has found."""
+    may_vary: bool = True
+    """Whether the blur may be a field. With a kind or a region it is one PSF."""
 
     def __post_init__(self) -> None:
         if self.kind is not None:
@@ -73,8 +79,12 @@ class Search:
         tick: Callable[[], None] = lambda: None,
     ) -> Estimate:
         """In the most telling of a picture's fields. The `defects` are left out of it."""
-        field = fields[best_field([each.source for each in fields])]
-        return self._in(field.without_defects(defects, shape), tick)
+        best, parts = best_field([each.source for each in fields]), list(fields)
+        parts[best] = parts[best]._replace(source=parts[best].without_defects(defects, shape))
+        varies = self.may_vary and self.kind is None
+        return self._in(
+            parts[best].source, tick, picture_of(parts, shape, tick) if varies else None
+        )
 
     @torch.no_grad()
     @torch.autocast("cpu", enabled=False)
@@ -94,8 +104,10 @@ class Search:
         defects = _surveyed([field.source]) if finds_defects else None
         return self._in(field.without_defects(defects, sizes(region.box)), tick)
 
-    def _in(self, field: Source, tick: Callable[[], None]) -> Estimate:
-        return self.estimator(scene_of(field)._replace(tick=tick), self.size, self.kind)
+    def _in(
+        self, field: Source, tick: Callable[[], None], picture: Picture | None = None
+    ) -> Estimate:
+        return self.estimator(scene_of(field)._replace(tick=tick), self.size, self.kind, picture)
 
 
 def estimate_blur(
@@ -104,8 +116,9 @@ def estimate_blur(
     size: int | None = None,
     kind: str | None = None,
     estimate_from: object = None,
-    estimator: Estimator = estimate,
+    estimator: Estimator = estimate_over,
     tick: Callable[[], None] = lambda: None,
+    field: bool = False,
 ) -> Estimate:
     """What `estimate_psf` finds, with its candidates."""
     image, hidden = split_mask(image)
@@ -119,7 +132,7 @@ def estimate_blur(
     if size is not None and check_count("size", size) > min(layout.spatial):
         raise ValueError(f"size {size} is more than the picture's {layout.spatial}; lower it")
     region = check_selection("estimate_from", estimate_from, layout.spatial)
-    search = Search(kind, region, size, estimator)
+    search = Search(kind, region, size, estimator, field)
     mask = None if hidden is None else layout.arrange(hidden)
     picture = Source(layout.arrange(array), mask, True)[(0,) * len(layout.stack)]
 
@@ -140,16 +153,20 @@ def estimate_blur(
     return search.run(fields, layout.spatial, defects, tick)
 
 
-def psf_of(found: Estimate, size: int | None, report: Callable[[str], object] | None) -> NDArray:
-    """Its values, once it has been reported and any doubt has been voiced."""
+def psf_of(
+    found: Estimate, size: int | None, report: Callable[[str], object] | None
+) -> NDArray | PSFField:
+    """Its values or its field, once it has been reported and any doubt has been voiced."""
     if found.doubt:
         warnings.warn(f"this PSF is not to be trusted: {found.doubt}", stacklevel=3)
     elif found.warning:
         warnings.warn(found.warning, stacklevel=3)
     if report is not None:
         report(found.summary)
-    values = to_numpy(found.psf if size is None else pad_psf(found.psf, (size, size)))
-    return values / values.sum()
+    psfs = found.psf if found.field is None else found.field.psfs
+    values = to_numpy(psfs if size is None else pad_psf(psfs, (size, size)))
+    values = values / values.sum(axis=(-2, -1), keepdims=True)
+    return values if found.field is None else PSFField(values)
 
 
 def estimate_psf(
@@ -159,6 +176,7 @@ def estimate_psf(
     *,
     kind: str | None = None,
     estimate_from: tuple[slice, slice] | ArrayLike | Tensor | None = None,
+    field: bool = False,
     report: Callable[[str], object] | None = None,
 ) -> Any:
     """Estimate the shake, motion, defocus or softness of a photograph from the photograph itself.
@@ -176,13 +194,19 @@ def estimate_psf(
             blur it is. The picture is then never taken for sharp on account of its edges.
         estimate_from: the region that shows the blur, as slices of the rows and columns such as
             `numpy.s_[40:200, 100:300]`, or as a boolean mask of them. The rest is not looked at.
+        field: look also for a camera that turned and for a lens with soft corners or colour
+            fringes, as `deblur(image)` does. With `kind` or `estimate_from` it has no effect.
         report: called once, with a line that gives the kind of blur and its size.
 
     Returns:
         The PSF, square, without negative values and of sum 1: a tensor if `image` is one, and
-        otherwise a NumPy array.
+        otherwise a NumPy array. With `field`, a `PSFField` if one explains the picture clearly
+        better.
     """
     if report is not None and not callable(report):
         raise TypeError(f"report must be a function such as print, not {report!r}")
-    found = estimate_blur(image, channel_axis, size, kind, estimate_from)
-    return in_kind_of(split_mask(image)[0], psf_of(found, size, report))
+    found = estimate_blur(image, channel_axis, size, kind, estimate_from, field=field)
+    psf, given = psf_of(found, size, report), split_mask(image)[0]
+    if isinstance(psf, PSFField):
+        return PSFField(in_kind_of(given, to_numpy(psf.psfs)))
+    return in_kind_of(given, psf)

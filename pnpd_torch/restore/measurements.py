@@ -26,7 +26,7 @@ from pnpd_torch.restore import arrays
 from pnpd_torch.restore.counting import sign_of_photons
 from pnpd_torch.restore.devices import on_device
 from pnpd_torch.restore.errors import NothingObservedError
-from pnpd_torch.restore.psf import prepare_psf
+from pnpd_torch.restore.psf import prepare_field, prepare_psf
 from pnpd_torch.restore.request import COUNTING, Request
 from pnpd_torch.restore.samples import Sample
 from pnpd_torch.restore.source import observed_part, stacked
@@ -105,7 +105,10 @@ def measure(
             estimate = request.search.run_in_region(region, fields, request.finds_defects, tick)
         if estimate.doubt or estimate.is_sharp:
             return Measurements(shape, None, _units(request, patches.dtype), estimate)
-        psf = prepare_psf(estimate.psf)
+        if estimate.field is None:
+            psf = prepare_psf(estimate.psf)
+        else:
+            psf, psf_field = prepare_field(estimate.field, shape, request.boundary == "periodic")
     cleaned = [each.without_defects(defects, shape[1:]) for each in samples]
     if any(new is not old.source for new, old in zip(cleaned, samples, strict=True)):
         with suppress(NothingObservedError):  # as in a frame of a film that is all empty

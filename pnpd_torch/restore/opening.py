@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from pnpd_torch.blind.verdict import estimate
+from pnpd_torch.blind.varying import estimate_over
 from pnpd_torch.masks import either, split_mask
 from pnpd_torch.operators.field import PSFField
 from pnpd_torch.priors.photons.calibration import Detector
@@ -41,7 +41,7 @@ def open_job(
     kind: str | None = None,
     estimate_from: object = None,
     only: object = None,
-    estimator: Estimator = estimate,
+    estimator: Estimator = estimate_over,
     on_step: Callable[[], None] | None = None,
     memory: float | str | None = None,
     device: str | torch.device | None = None,
@@ -85,7 +85,9 @@ def open_job(
     request = Request(**options, detector=detector, memory=limits, device=place)
     request.check_axes(len(layout.spatial), has_psf=psf is not None)
     if isinstance(psf, PSFField):
-        kernel, field = prepare_field(psf, layout, request.boundary == "periodic")
+        kernel, field = prepare_field(
+            psf, (layout.channels, *layout.spatial), request.boundary == "periodic"
+        )
     elif kernel is not None:
         kernel = fit_psf(kernel, layout.spatial, request.boundary == "periodic", array.ndim > 2)
     for name, function in (("progress", progress), ("report", report)):

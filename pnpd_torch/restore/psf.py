@@ -11,7 +11,6 @@ from pnpd_torch.masks import split_mask
 from pnpd_torch.operators.field import PlacedField, PSFField, place_field
 from pnpd_torch.psfs.cropping import crop_psf
 from pnpd_torch.restore.arrays import check_array, is_lazy, to_numpy
-from pnpd_torch.restore.layout import Layout
 
 # A sum this far below that of the absolute values is a zero with rounding errors.
 _LEAST_SUM = 1e-6
@@ -56,13 +55,16 @@ def fit_psf(psf: NDArray, shape: Sequence[int], periodic: bool, has_channels: bo
 
 
 def prepare_field(
-    field: PSFField, layout: Layout, periodic: bool
+    field: PSFField, shape: Sequence[int], periodic: bool
 ) -> tuple[NDArray, PlacedField | None]:
-    """The mean of its PSFs, and the field with each prepared and fitted, unless they are equal."""
-    placed = place_field(field, (layout.channels, *layout.spatial), "image")
+    """The mean of its PSFs, and the field with each prepared and fitted, unless they are equal.
+
+    `shape` is the picture's, (C, *spatial).
+    """
+    placed = place_field(field, shape, "image")
     placed = placed.map(lambda psfs: psfs.detach().cpu().double()).normalised()
     prepared = prepare_psf(placed.listed.flatten(1, 2))
-    listed = torch.from_numpy(fit_psf(prepared, layout.spatial, periodic, has_channels=False))
+    listed = torch.from_numpy(fit_psf(prepared, shape[1:], periodic, has_channels=False))
     placed = placed.map(lambda psfs: listed.reshape(*psfs.shape[: listed.ndim], *listed.shape[2:]))
     return placed.mean().numpy(), None if placed.is_uniform() else placed
 

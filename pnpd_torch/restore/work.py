@@ -71,7 +71,7 @@ class Work:
     dtype: torch.dtype
     """That in which the pixels are read."""
     field: PlacedField | None = None
-    """The blur, if it varies over the picture. `psf` is then the mean of its PSFs."""
+    """The given blur, if it varies over the picture. `psf` is then the mean of its PSFs."""
     on_step: Callable[[], None] | None = None
     """Called within Dask's tasks, which it stops by raising. It serves in one process only."""
 
@@ -209,9 +209,9 @@ class Work:
                     into.misfit[...] = math.nan
         return Tally.total(tallies)
 
-    def _field(self, window: Window) -> PlacedField | None:
-        only = self.request.only
-        return self.field and self.field.window(window if only is None else only.placed(window))
+    def _field(self, choice: Choice, window: Window) -> PlacedField | None:
+        only, field = self.request.only, choice.measured.psf_field
+        return field and field.window(window if only is None else only.placed(window))
 
     @torch.no_grad()
     def _restore_tile(
@@ -232,7 +232,7 @@ class Work:
         low, high = values.aminmax()
         clipping = (black, white) if low <= black or high >= white else None
         gaps = None if missing is None else missing[None].to(device)
-        tile = Tile(values[None].to(device), gaps, clipping, window, self._field(window))
+        tile = Tile(values[None].to(device), gaps, clipping, window, self._field(choice, window))
         with torch.autocast(device.type, enabled=False):
             restored, reverted = _guarded(choice, tile, choice.method.restore(tile, tick))
             if target.misfit is not None:

@@ -19,6 +19,7 @@ from pnpd_torch.files.psfs.reading import read_psf
 from pnpd_torch.files.records import record_of
 from pnpd_torch.files.sampling import Sampling
 from pnpd_torch.pictures import gaps, precision
+from pnpd_torch.pictures.estimating import overview
 from pnpd_torch.pictures.forms import FORMS, PsfShape, is_from_optics, parse_psf
 from pnpd_torch.pictures.points import measured_psf
 from pnpd_torch.pictures.preparing import matched
@@ -210,6 +211,8 @@ class Session:
             notes += job.lines()
             first, *others = (choice for _, choice in job.choices())
         shown = first.measured.psf[0, 0] if first.measured.psf is not None else None
+        if (estimate := first.measured.estimate) is not None and estimate.field is not None:
+            shown = overview(estimate)
         found = None if others else first.measured.estimate
         said = list(dict.fromkeys(said))
         return Plan(picture, job, shown if psf is None else psf.listed[0], notes, said, found)

@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from qtpy import QtCore, QtGui, QtWidgets
 
 from pnpd_torch.blind.verdict import Estimate
+from pnpd_torch.pictures.estimating import overview
 from pnpd_torch.pictures.proposals import Proposal, proposals
 
 _ICON_SIDE = 40
@@ -52,7 +53,7 @@ class CandidateRow(QtWidgets.QListWidget):
         with QtCore.QSignalBlocker(self):
             self.clear()
             if found is not None:
-                self._add("Auto", found.summary, found.psf.numpy())
+                self._add("Auto", found.summary, overview(found))
             for number, each in enumerate(self._proposals, 1):
                 self._add("None" if each.is_sharp else str(number), each.title, each.psf)
             self.setCurrentRow(0)

@@ -6,7 +6,9 @@ import tifffile
 from PIL import Image
 
 import pnpd_torch as p
+from pnpd_torch.blind import varying
 from pnpd_torch.cli import main
+from tests.blind.test_varying import FRINGED, SOFT
 from tests.psfs.skies import recorded, sky, starry
 
 QUICK, FLAGS = {"lam": 0.01, "iterations": 2}, "--lam 0.01 --iterations 2"
@@ -70,15 +72,33 @@ def test_a_microscopes_form_gives_its_psf_or_field(pnpd, form, function, options
     np.testing.assert_allclose(np.load("out.npy"), p.deblur(stack, psf, **QUICK), atol=1e-4)
 
 
+def test_an_estimated_field_is_drawn_and_its_file_gives_the_same_result(pnpd, monkeypatch):
+    monkeypatch.setattr(varying, "estimate", lambda *_: SOFT)
+    Image.fromarray(np.uint8(255 * FRINGED.clip(0, 1).transpose(1, 2, 0))).save("lens.png")
+    assert pnpd("psf lens.png --field -o f.tif -q") == (0, [])
+    assert pnpd(f"deblur lens.png --psf f.tif -o given.png -q {FLAGS}") == (0, [])
+    assert pnpd(f"deblur lens.png -o own.png --compare both.png -q {FLAGS}") == (0, [])
+    given, own = (np.asarray(Image.open(name), int) for name in ("given.png", "own.png"))
+    assert abs(given - own).max() <= 1
+    assert "as a field of 9 x 9 PSFs" in str(Image.open("own.png").info)
+    # The last panel has a PSF in each of 3 x 3 cells.
+    cells = np.asarray(Image.open("both.png").convert("L"))[-390:-6, -390:-6].reshape(
+        3, 128, 3, 128
+    )
+    assert (cells[:, 32:96, :, 32:96].max(axis=(1, 3)) > 200).all()
+
+
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        ("psf disk:3 --field", "add --points"),
+        ("psf disk:3 --field", "--field measures a picture"),
+        ("psf in.npy --field --kind shake", "give one PSF"),
         ("psf light-sheet:na=1,wavelength=520,index=1.33 --spacing 0.1", "needs thickness"),
         ("psf widefield:na=1,wavelength=520,index=1.33,depth=3 --spacing 0.1", "go together"),
     ],
 )
 def test_an_incomplete_request_is_named(pnpd, words, message):
+    np.save("in.npy", np.ones((60, 60)))
     status, lines = pnpd(f"{words} -o out.tif")
     assert status != 0
     assert message in lines[-1]

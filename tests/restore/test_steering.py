@@ -34,7 +34,7 @@ def test_a_blurred_part_of_a_sharp_picture_is_found_and_mended():
 def test_the_search_gets_the_kind_and_sees_only_the_largest_piece_of_its_region(lazy):
     seen = []
 
-    def estimator(scene, size, kind):
+    def estimator(scene, size, kind, picture):
         seen.append((kind, scene.missing[0, 0].numpy()))
         return Estimate(torch.ones(1, 1), "no blur found")
 

@@ -84,11 +84,11 @@ def searches(monkeypatch):
     """Each search is listed here, and finds a shake and then a disk."""
     made, shake = [], torch.tensor([[[[0, 0, 0], [1.0, 4, 0], [0, 2, 0]]]]) / 7
 
-    def estimate(scene, size, kind):
+    def estimate(scene, size, kind, picture):
         made.append((kind, scene.picture.shape[2:]))
         return found_among(Form("shake", (3,), shake), Form.of("defocus", (1.504,), shake))
 
-    monkeypatch.setattr(estimates, "estimate", estimate)
+    monkeypatch.setattr(estimates, "estimate_over", estimate)
     monkeypatch.setitem(open_job.__kwdefaults__, "estimator", estimate)
     return made
 
@@ -128,7 +128,7 @@ def test_measuring_a_lazy_store_can_be_cancelled_at_a_step_of_the_search(monkeyp
     write_image(Picture(read_image("a photo.png").pixels[..., 0], "YX"), "lazy.zarr")
     steps = []
 
-    def estimate(scene, size, kind):
+    def estimate(scene, size, kind, picture):
         for step in range(9):
             steps.append(step)
             scene.tick()
@@ -137,7 +137,7 @@ def test_measuring_a_lazy_store_can_be_cancelled_at_a_step_of_the_search(monkeyp
         if len(steps) == 3:
             raise InterruptedError
 
-    monkeypatch.setattr(estimates, "estimate", estimate)
+    monkeypatch.setattr(estimates, "estimate_over", estimate)
     with pytest.raises(InterruptedError):
         session_of("lazy.zarr").plan(Settings(), cancel)
     assert len(steps) == 3
