@@ -310,8 +310,8 @@ def traced(function: Callable[..., None], vector_bytes: int = LINE_BYTES) -> Any
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         def wrapped(kind: Any, value: Any) -> Any:
-            if isinstance(kind, numba.types.BaseTuple):
-                return tuple(map(wrapped, kind, cgutils.unpack_tuple(builder, value)))
+            if isinstance(kind, (numba.types.Tuple, numba.types.UniTuple)):
+                return tuple(map(wrapped, kind.types, cgutils.unpack_tuple(builder, value)))
             if isinstance(kind, numba.types.Float):
                 blank = ir.VectorType(value.type, 1)(ir.Undefined)
                 return Lanes(builder, builder.insert_element(blank, value, _WORD(0)))

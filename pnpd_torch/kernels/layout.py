@@ -144,8 +144,11 @@ def lay_out(
         items = (-(-items // RUN) | 1) * RUN
     is_whole = planes % workers == 0 or planes >= _MANY_PLANES * workers
     sharing = is_whole, is_whole and not (deep or is_kept)
-    plan = map(placed, fourier.plan(depth, dtype))
+    stages, twiddles = fourier.plan(depth, dtype)
+    plan = placed(stages), placed(twiddles)
     shared = Shared(channels, depth, items * item, *sharing, *plan, kept, unseen.start, len(unseen))
     head[:] = [*shared, *(number for part in parts for number in part)]
     buffer = max(width + 1, RUN * (depth + 1) * bool(deep)) * item
-    return Layout(shared, tuple(parts), *map(np.concatenate, (integers, roots)), item, buffer)
+    return Layout(
+        shared, tuple(parts), np.concatenate(integers), np.concatenate(roots), item, buffer
+    )

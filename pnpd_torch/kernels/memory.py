@@ -48,7 +48,7 @@ def lines(shape: Sequence[int], dtype: np.dtype) -> NDArray:
     A vector that straddles two lines takes twice as long to load.
     """
     memory = np.empty(math.prod(shape) * dtype.itemsize + LINE_BYTES, np.uint8)
-    address = ctypes.addressof(ctypes.c_char.from_buffer(memory))  # quicker than `memory.ctypes`
+    address = ctypes.addressof(ctypes.c_char.from_buffer(memory.data))  # `.ctypes` is slow
     return np.ndarray(shape, dtype, memory, -address % LINE_BYTES)
 
 

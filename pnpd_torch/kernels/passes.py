@@ -125,7 +125,7 @@ def _add_strip(items: Memory, strip: Memory, factor: Lanes, length: Index, *axis
 
 
 def _on_rows(flags: Index, piece: Index, arrays: _Arrays) -> None:
-    frame, size, sides = map(arrays.sizes, (0, flags & (SIDES | ENDS), SIDES))
+    frame, size, sides = arrays.sizes(0), arrays.sizes(flags & (SIDES | ENDS)), arrays.sizes(SIDES)
     item, table = 2 * arrays.work.lanes, arrays.table
     strip = arrays.work + arrays.shared().sides + piece * (sides.width + 1) * item
     group = (flags & SIDES).if_below(1, arrays.buffer, strip)
@@ -267,7 +267,7 @@ def _phase(
             _start(shapes[1], n, channel) + z * whole.groups * item * whole.width,
             worker * buffer,
         )
-        return _Arrays(*map(Memory.__add__, arrays, starts), arrays.table, arrays.roots)
+        return _Arrays(*map(Memory.__add__, arrays, (*starts, zero, zero)))
 
     with opening.having(DEPTH):
         runs = (whole.bands * whole.groups * item + (RUN - 1)) // RUN

@@ -1,5 +1,7 @@
 """All inner iterations of isotropic, anisotropic or coupled TV in one pass over the memory.
 
+`tv_plain` is faster for the cases that it has.
+
 A picture is a stack of rows, and a volume a stack of planes taken as long rows. Inner iteration
 k + 1 follows one row behind iteration k, so each holds only two rows, and those stay in cache.
 Threads take bands of rows and recompute the few rows by which their bands overlap.

@@ -61,6 +61,17 @@ class _Numbers(NamedTuple):
     right: Lanes
 
 
+def _numbers(
+    axes: int, own: tuple[Lanes, ...], weights: Memory, has_above: Index, has_below: Index
+) -> _Numbers:
+    alpha, sigma, lam, share = own
+    down, middle, right = map(weights.narrowed(1).load, (0, 1, axes - 1))
+    up, below = down * has_above.real(down), down * has_below.real(down)
+    vertical = alpha * down, alpha * up, sigma * below
+    across = alpha * middle, alpha * middle, sigma * middle, alpha * right
+    return _Numbers(alpha, sigma, lam, share, *vertical, *across)
+
+
 def _pixels(line: _Line, x: Index, lanes: int, numbers: _Numbers, work: int) -> Lanes:
     """uᵏ here, and that `work`. Returns (mean − current)²."""
     ascends, sums = work & _ASCEND, work & _SUM
@@ -164,7 +175,7 @@ def _row_of_a_level(
     rows: tuple[tuple[Any, ...], ...],
     reach: Memory,
     sizes: tuple[Index, ...],
-    numbers: tuple[Lanes, ...],
+    numbers: tuple[Any, ...],
     moved: tuple[Any, ...],
 ) -> None:
     """Each of the `rows` is an array, a place in it, and the step to its next channel."""
@@ -175,7 +186,7 @@ def _row_of_a_level(
                 [memory + (place + step * n) for n in range(count)]
                 for (memory, place, step), count in zip(rows, counts, strict=True)
             ]
-            given = parts, reach, sizes, _Numbers(*numbers)
+            given = parts, reach, sizes, _numbers(axes, *numbers)
             for kind in _WORKS:
                 with work.being(kind):
                     moved[0].narrowed(1).store(moved[1], _lines(*given, kind))
@@ -209,7 +220,7 @@ def tv_plain(turn: int, workers: int, arguments: Any) -> None:
     point, dual, current, mean, moved, scalars, weights, reach, halos, own, case = arguments[0]
     items, channels, height, length = point.shape
     inner, width = halos.shape[2] - 1, len(reach) - 1
-    worker, lines, zero = turn % workers, length // width, point.dtype.type(0)
+    worker, lines = turn % workers, length // width
     share, plane, padded = point.dtype.type(1 / inner), height * length, own.shape[3]
     begin, end = items * height * worker // workers, items * height * (worker + 1) // workers
     if workers > 1 and turn < workers:
@@ -226,7 +237,6 @@ def tv_plain(turn: int, workers: int, arguments: Any) -> None:
         image = item * scalars.shape[1] // items
         alpha, sigma, lam = scalars[0, image], scalars[1, image], scalars[2, image]
         start, stop = max(begin - item * height, 0), min(end - item * height, height)
-        down, middle, right = alpha * weights[0], alpha * weights[1], alpha * weights[-1]
         first = max(start - inner - 1, 0)
         for front in range(start - inner, stop + inner):
             for level in range(inner + 1):
@@ -251,30 +261,13 @@ def tv_plain(turn: int, workers: int, arguments: Any) -> None:
                     result,
                     (current, pixels, plane),
                 )
-                up, sigma_down = (
-                    down if row > 0 else zero,
-                    sigma * weights[0] if row < height else zero,
-                )
-                numbers = (
-                    alpha,
-                    sigma,
-                    lam,
-                    share,
-                    down,
-                    up,
-                    sigma_down,
-                    middle,
-                    middle,
-                    sigma * weights[1],
-                    right,
-                )
-                work = (
-                    _SUM
-                    if level == inner
-                    else _SUM | _FIRST_ROW
-                    if row == lowest
-                    else _ASCEND | _SUM * is_kept
-                )
+                if level == inner:
+                    work = _SUM
+                elif row == lowest:
+                    work = _SUM | _FIRST_ROW
+                else:
+                    work = _ASCEND | _SUM * is_kept
+                numbers = (alpha, sigma, lam, share), weights, row > 0, row < height
                 total = own, spare + padded - 1
                 _row_of_a_level((case, work, rows, reach, (lines, width), numbers, total))
                 if level == inner:
