@@ -13,6 +13,9 @@ from pnpd_torch.operators.filters import Filters, squared_modulus
 from pnpd_torch.operators.preconditioner import Preconditioner
 from pnpd_torch.operators.sensor import Sensor
 
+# The rounding of a step by strips grows with c₁/c₀. At this it is a few times that of two filters.
+_MOST_GAIN = 100
+
 
 class Target:
     """b, and the kernel's forms of it and of its sensor, each from the first step that needs it."""
@@ -129,8 +132,9 @@ class FusedFilters(Filters):
         if not self._is_planar:
             return super().descend_sensed(image, sensor, alpha, preconditioner)
         with self._lock:
-            target = self._sensed.setdefault(sensor, Target(sensor.observed))
-            numbers = alpha, *preconditioner[:2]
+            if sensor not in self._sensed:
+                self._sensed[sensor] = Target(sensor.observed)
+            target, numbers = self._sensed[sensor], (alpha, *preconditioner[:2])
             if (margins := self._margins(sensor, target, preconditioner)) is not None:
                 return margins.descend(image, *numbers)
             if target.codes is None:
@@ -141,15 +145,15 @@ class FusedFilters(Filters):
             )
 
     def _margins(self, sensor: Sensor, target: Target, preconditioner: Preconditioner) -> Any:
-        """The kernel for a sensor that lacks just the margin, where that is faster and as exact."""
+        """The kernel for a sensor that lacks just the margin, if it is fast and exact enough."""
         if sensor.window is None or len(self.shape) != 2:
             return None
-        from pnpd_torch.kernels import margins
-
-        within = preconditioner.linear <= margins.MOST_GAIN * preconditioner.constant
-        if not (within.all() if isinstance(within, Tensor) else within):
+        is_exact = preconditioner.linear <= _MOST_GAIN * preconditioner.constant
+        if not (is_exact.all() if isinstance(is_exact, Tensor) else is_exact):
             return None
         if target.margins is None:
+            from pnpd_torch.kernels import margins
+
             strips = margins.strips_for(self.shape, sensor.window, self.psf.shape[2:])
             target.margins = strips and margins.Margins(self.psf, sensor.observed, strips)
         return target.margins

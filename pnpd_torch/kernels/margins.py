@@ -41,9 +41,6 @@ from pnpd_torch.kernels.passes import (
 )
 from pnpd_torch.kernels.planar import Codes, Passes, grouped
 
-# The FFT's rounding grows with c₁/c₀. At this it is a few times that of two filters of the frame.
-MOST_GAIN = 100
-
 # Two filters of the whole frame are as fast as strips that add up to this share of it.
 _LARGEST_SHARE = 0.5
 # Either side of the frame's edge holds at least one square of vectors.
