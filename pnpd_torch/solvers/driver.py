@@ -90,7 +90,7 @@ class Driver(NamedTuple):
     def _under(self, iterate: Iterate, old: Settings | None, n: int) -> Iterate:
         """The iterate, with what holds of its prox's state under the settings of iteration n."""
         carried = self.parts.prox.keep(iterate.carried, old, self.plan[n])
-        return iterate if carried is iterate.carried else Iterate(*iterate[:-1], carried)
+        return Iterate(*iterate[:-1], carried)
 
     def run(self, tick: Tick = None, checkpoint: bool = False) -> Iterate:
         """The last iterate. `tick` follows each iteration; it sees no state, so it costs none."""
