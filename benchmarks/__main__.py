@@ -27,6 +27,7 @@ NAMES = (
     "phone",
     "clipping",
     "photons",
+    "volume",
     "varying",
 )
 
