@@ -14,6 +14,7 @@ from torch.nn import functional
 from pnpd_torch.batches import spread
 from pnpd_torch.operators.frame import centred_window, open_frame
 from pnpd_torch.priors.binning import binned, enlarged
+from pnpd_torch.priors.saturation import solid
 from pnpd_torch.priors.unrolling import Saturation, Task
 from pnpd_torch.priors.warm_start import recover_highlights
 
@@ -46,11 +47,10 @@ def _least_of_a_lamp(task: Task, saturation: Saturation) -> Tensor:
     """For each cell: twice white, which no sky reaches; infinity unless its blur is clipped."""
     observed, levels = task.observation.observed, task.observation.levels
     assert levels is not None
-    white, cells = (
-        spread(levels[1], observed),
-        functional.max_pool2d(observed, _CELL, ceil_mode=True),
-    )
-    is_clipped = _grown(cells, [extent // 2 for extent in _extents(task)]) >= white
+    white = spread(levels[1], observed)
+    areas = solid(functional.pad(observed >= white, [1, 1, 1, 1])).to(observed)
+    cells = functional.max_pool2d(areas, _CELL, ceil_mode=True)
+    is_clipped = _grown(cells, [extent // 2 for extent in _extents(task)]) > 0
     return torch.where(is_clipped, 2 * white - saturation.floor.view(-1, 1, 1, 1), math.inf)
 
 

@@ -15,15 +15,20 @@ from pnpd_torch.tracking import is_readable
 _ALMOST_ALL = 0.9
 
 
-def solid_count(marked: Tensor) -> Tensor:
-    """How many pixels of each image are marked together with their eight neighbours."""
+def solid(marked: Tensor) -> Tensor:
+    """The pixels that are marked together with their eight neighbours, without the border's."""
     for axis in (-2, -1):
         if marked.shape[axis] >= 3:
             first, second, third = (
                 marked.narrow(axis, n, marked.shape[axis] - 2) for n in range(3)
             )
             marked = first & second & third
-    return marked.flatten(1).count_nonzero(dim=1)
+    return marked
+
+
+def solid_count(marked: Tensor) -> Tensor:
+    """For each image."""
+    return solid(marked).flatten(1).count_nonzero(dim=1)
 
 
 def recovery_iterations(psf: Tensor) -> int:

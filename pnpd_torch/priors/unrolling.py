@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor, nn
 
+from pnpd_torch.fused.inertia import InPlaceInertia
 from pnpd_torch.iteration.state import Iterate, Settings
 from pnpd_torch.iteration.step import Parts
 from pnpd_torch.operators.preconditioner import Preconditioner
@@ -90,7 +91,9 @@ class Run(NamedTuple):
         )
 
         def raised(iterate: Iterate, settings: Settings) -> Tensor:
-            return extrapolate(iterate, settings).clamp(min=least)
+            moved = extrapolate(iterate, settings)
+            is_spare = isinstance(extrapolate, InPlaceInertia) and moved is not iterate.current
+            return moved.clamp_(min=least) if is_spare else moved.clamp(min=least)
 
         return self._replace(parts=self.parts._replace(extrapolate=raised))
 
