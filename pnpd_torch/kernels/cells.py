@@ -14,7 +14,7 @@ from pnpd_torch.kernels.compilation import Kernel, routine
 from pnpd_torch.kernels.memory import array
 from pnpd_torch.kernels.threads import count_workers
 
-_ONE, _QUARTER, _TWO_THIRDS = np.float32([1, 1 / 4, 2 / 3])
+_ONE, _QUARTER, _TWO_THIRDS = np.float32(1), np.float32(1 / 4), np.float32(2 / 3)
 
 
 @routine

@@ -68,8 +68,8 @@ def _evaluate(
             _across(evaluated, row, work + tile + (y * 6 + 1) * LANES + part)
     for n in top.constant(6 * LANES // work.lanes).turns():
         slots = work + tile + LANES + n * work.lanes
-        for y, value in enumerate(evaluated(_column(slots))):
-            slots.store(6 * y * LANES, value)
+        for point, value in enumerate(evaluated(_column(slots))):
+            slots.store(6 * point * LANES, value)
 
 
 def _finish(value: Lanes, vectors: Memory, adds: int, skip: Memory, target: Memory) -> None:
@@ -166,7 +166,7 @@ def _finish_row(
 
 
 @routine
-def _corner(tile: int, top: int, down: int) -> tuple[int, int]:
+def _corner(tile: int, top: int, down: int) -> tuple[Any, Any]:
     """Tiles are counted down the band first."""
     column = np.int64(np.uint32(tile) // np.uint32(down))
     return top + 4 * (tile - column * down), 4 * column

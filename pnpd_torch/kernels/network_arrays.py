@@ -79,7 +79,8 @@ def _table(
         grid = scale, size[0] // scale, size[1] // scale, lag
         rows.append((*maps, *channels, reach, gather, layer.spread, *grid))
         scale, lag = scale // layer.spread, lag * layer.spread
-    needed, leads = lag, []  # how far above a worker's first row the next layer reads
+    leads: list[int] = []
+    needed = lag  # how far above a worker's first row the next layer reads
     for *_, reach, gather, spread, _, _, _, lag in reversed(rows):
         lead = -(-needed // spread) - lag
         leads.insert(0, lead + -lead % 4 * reach)

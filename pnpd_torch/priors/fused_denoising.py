@@ -1,6 +1,7 @@
 """`Denoising` on the kernels, for a run in float32 on the CPU that nothing tracks."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 import torch
@@ -22,7 +23,7 @@ def _maps(network: UNet, batch: int, size: Sequence[int]) -> dict[str, NDArray]:
         "features": network.width,
         "outputs": network.tail.out_channels,
     }
-    maps = {name: new_maps(batch, *size, count) for name, count in channels.items()}
+    maps = {name: new_maps(batch, size[0], size[1], count) for name, count in channels.items()}
     maps["inputs"][..., channels["inputs"] :] = 0
     return maps
 
@@ -34,7 +35,8 @@ class FusedDenoising:
         from pnpd_torch.kernels.memory import lines
 
         self._denoising, self._doubts, (batch, channels, *size) = denoising, doubts, shape
-        self._brightness = _maps(denoising.brightness[0], batch, doubts.shape[2:])
+        self._unets = cast(Sequence[UNet], denoising.brightness)
+        self._brightness = _maps(self._unets[0], batch, doubts.shape[2:])
         self._from_rgb = self._to_rgb = torch.eye(channels, dtype=doubts.dtype, device="cpu")[None]
         if channels == 3:
             self._colour = _maps(denoising.colour, batch, doubts.shape[2:])
@@ -68,7 +70,7 @@ class FusedDenoising:
         (planes, moves), result = self._views.chunk(2, dim=1), self._results[n % 2]
         brightness, colours = planes.tensor_split([1], dim=1)
         cells.view(brightness, moves[:, :1], unit, self._doubts, self._brightness["inputs"])
-        layers = self._denoising.brightness[n].layers(earlier, cues[:, : 4 * WIDTH])
+        layers = self._unets[n].layers(earlier, cues[:, : 4 * WIDTH])
         outputs = run(layers, self._brightness)
         if half.shape[1] == 1:
             cells.correct(brightness, outputs, unit, result)
