@@ -49,7 +49,7 @@ def test_the_psf_for_a_halved_scene_gives_the_bins_of_its_blur(size, frame):
 def test_binned_counts_leave_points_in_place_and_nearly_as_sharp_as_whole_ones_do(shape):
     counts = points(*shape)
     data = root_blur(counts)
-    both = warm_up.warmed_up(data, 20), warm_up.warmed_up_on_bins(counts, None, 20, None)
+    both = warm_up.warmed_up(data, 20), warm_up.warmed_up_on_bins(counts, 20)
     whole, on_bins = (each[:, :, *data.window].square() for each in both)
     a_voxel_off = min((whole.roll(1, axis) - whole).norm() for axis in (3, 4))
     assert (on_bins - whole).norm() < 0.5 * a_voxel_off

@@ -40,7 +40,6 @@ def binned(counts: Counts, change: Callable[[Tensor], Tensor]) -> Counts:
         psf=change(counts.psf),
         missing=missing,
         clipped=None if counts.clipped is None else means(counts.clipped).sign(),
-        haze=None if counts.haze is None else means(counts.haze),
         field=binned_field(counts.field, change),
     )
 

@@ -3,11 +3,9 @@
 from collections.abc import Sequence
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from pnpd_torch.fused import availability
-from pnpd_torch.fused.photons import serves
+from pnpd_torch.fused import network as fused
 from pnpd_torch.kernels.network_layers import Layer
 from pnpd_torch.priors.photons.network import (
     CELLS_TO_A_TICK,
@@ -31,10 +29,9 @@ class FusedNetwork:
 
     @staticmethod
     def serves(roots: Tensor) -> bool:
-        is_volume = roots.ndim == 5 and roots.dtype == torch.float32
-        return is_volume and serves(roots) and availability.network_works()
+        return roots.ndim == 5 and fused.serves(roots)
 
-    def __init__(self, network: Network, batch: int, window: Sequence[slice]) -> None:
+    def __init__(self, network: Network, steps: int, batch: int, window: Sequence[slice]) -> None:
         from pnpd_torch.kernels.memory import lines, scratch
         from pnpd_torch.kernels.network_arrays import new_maps
         from pnpd_torch.kernels.photon_cells import INPUTS, SCRATCH_ROWS
@@ -42,7 +39,7 @@ class FusedNetwork:
 
         depth, *sides = (part.stop - part.start for part in window)
         rows, columns = ((side + 3) // 4 * 2 for side in sides)
-        self._network, self._steps = network, 0
+        self._network, self._steps, self._last = network, 0, steps - 1
         self._window = *(part.start for part in window), depth, *sides
         self._inputs = new_maps(batch, rows, columns, INPUTS)
         self._outputs = new_maps(batch, rows, columns, network.unet.tail.out_channels)
@@ -80,7 +77,8 @@ class FusedNetwork:
         to_a_tick = max(CELLS_TO_A_TICK * WIDTH // ring[0].size, 1)
         for n in range(count):
             places = {"below": max(n - 1, 0), "own": n, "above": min(n + 1, count - 1)}
-            places = (places if self._steps else {}) | {"features": n - 2}
+            places = places if self._steps else {}
+            places |= {"features": n - 2} if self._steps < self._last else {}
             maps = {name: ring[(place + shift) % len(ring)] for name, place in places.items()}
             shared = tuple(moves), self._window, 2 * n, numbers
             photon_cells.gather(self._workers, inputs, seen, *shared, self._buffers[-1])

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from pnpd_torch.fused import network as fused
 from pnpd_torch.priors.features import PSF_FEATURES, psf_features, psf_power
 from pnpd_torch.priors.perceptron import Perceptron
 from pnpd_torch.priors.photons.far_light import BINNED_STEPS, Near, has_far_light, without_far_light
@@ -92,10 +93,11 @@ class PhotonPrior(nn.Module):
     def _warmed_up(
         self, counts: Counts, near: Near | None, inputs: Sequence[Tensor], tick: Tick
     ) -> tuple[RootBlur, Tensor]:
-        start, count = (None, _WARM_UP) if near is None else (near.start(), _WARM_UP_AFTER_BINNING)
-        if self.bins_counts and can_bin(counts):
-            roots = warmed_up_on_bins(counts, start, count, tick)
+        if near is None and self.bins_counts and can_bin(counts):
+            roots = warmed_up_on_bins(counts, _WARM_UP, tick)
             return root_blur(counts, *inputs, start=roots), roots
+        # With the far light, all that bins can tell has been found.
+        start, count = (None, _WARM_UP) if near is None else (near.start(), _WARM_UP_AFTER_BINNING)
         data = root_blur(counts, *inputs, start=start)
         return data, warmed_up(data, count, tick)
 
@@ -105,8 +107,10 @@ class PhotonPrior(nn.Module):
         """From whole frames to the next roots. It keeps the features between its calls."""
         network, window, in_place = self.denoising, data.window, isinstance(data, InPlaceRootBlur)
         if in_place and FusedNetwork.serves(roots):
-            return FusedNetwork(network, len(roots), window)
+            return FusedNetwork(network, self.iterations, len(roots), window)
         features = network.first_features(planes_within(roots, window))
+        if in_place and fused.serves(roots):  # the kernel is faster than torch is in bfloat16
+            features = features.float()
 
         def step(frames: Views, given: Guidance, tick: Tick) -> Tensor:
             nonlocal features
@@ -145,4 +149,5 @@ class PhotonPrior(nn.Module):
             del compared, ahead, sharp
             if tick is not None:
                 tick()
+        del step, data, previous  # their memory serves the last step
         return whole.finish(roots)

@@ -5,7 +5,6 @@ quarter of the size. The roots stay at full size: it is the floor under each vox
 point sharp, and a point cannot be smaller than its grid.
 """
 
-import torch
 from torch import Tensor
 
 from pnpd_torch.fused import photons as fused
@@ -70,27 +69,16 @@ def can_bin(counts: Counts) -> bool:
     return all(size >= _LEAST_SIDE and whole % 2 == 0 and n > 1 for size, whole, n in sides)
 
 
-def warmed_up_on_bins(counts: Counts, start: Tensor | None, count: int, tick: Tick) -> Tensor:
-    """The same on binned counts, if one `can_bin` them. It may overwrite the `start`."""
+def warmed_up_on_bins(counts: Counts, count: int, tick: Tick = None) -> Tensor:
+    """The same on binned counts, if one `can_bin` them."""
     depth, height, width = whole = frame_of(counts)
     half = depth, height // 2, width // 2
-    coarse = binned(counts, lambda psf: psf_for_halved(psf, half))
-    # The frame is turned so that the bins of its window are those of the binned frame's.
-    windows = (
-        centred_window(each.observed.shape[3:], frame[1:])
-        for each, frame in ((counts, whole), (coarse, half))
-    )
-    shifts = [fine.start - 2 * bins.start for fine, bins in zip(*windows, strict=True)]
-
-    def turned(roots: Tensor, sign: int) -> Tensor:
-        return torch.roll(roots, [sign * n for n in shifts], (3, 4)) if any(shifts) else roots
-
-    if start is None:
-        data = root_blur(coarse, whole=half)
-        light = data.start.square()
-        roots, data.start = doubled(light).sqrt(), softened(light).sqrt_()
-    else:
-        roots = turned(start, -1)
-        data = root_blur(coarse, start=halved(roots.square()).sqrt_(), whole=half)
+    data = root_blur(binned(counts, lambda psf: psf_for_halved(psf, half)), whole=half)
+    light = data.start.square()
+    data.start = softened(light).sqrt_()
     # The negative values of the bins' PSF leave ripples in the share seen, which would grow.
-    return turned(_run(data, roots, softened(data.seen), count, tick, _FAINT), 1)
+    roots = _run(data, doubled(light).sqrt(), softened(data.seen), count, tick, _FAINT)
+    # Each window is centred in its own frame, so the two may lie a voxel apart.
+    windows = zip(centred_window(counts.observed.shape[2:], whole), data.window, strict=True)
+    _, *shifts = (fine.start - 2 * bins.start for fine, bins in windows)
+    return roots.roll(shifts, (3, 4)) if any(shifts) else roots
