@@ -83,6 +83,16 @@ class _Found(NamedTuple):
         artefacts, restored, blurred = errors.mean(dim=0).tolist()
         return cls(psfs, summary, artefacts, blurred - restored)
 
+    def in_place_of(self, single: Estimate) -> Estimate:
+        field = PSFField(self.psfs.transpose(0, 1).unflatten(1, (_NODES, _NODES)).squeeze(0))
+        # The blur of a picture that passed for sharp is too slight for its errors to ring.
+        caution = 1.0 if single.is_sharp else max(math.exp((self.artefacts + 1) / 3), 1)
+        is_uncertain = bool(single.doubt) or (single.is_uncertain and self.gain <= _SURE_GAIN)
+        summary = self.summary + ", uncertain" * is_uncertain
+        return single._replace(
+            summary=summary, doubt="", caution=caution, field=field, is_uncertain=is_uncertain
+        )
+
 
 def _lens(picture: Picture, single: Estimate) -> _Found | None:
     if supports.spread(single.psf) > _WIDEST_LENS:
@@ -163,9 +173,7 @@ def with_field(picture: Picture, single: Estimate) -> Estimate:
     for find in (_lens, _turning):
         found = find(picture, single)
         if found and (found.gain > _SURE_GAIN or not single.doubt):
-            field = PSFField(found.psfs.transpose(0, 1).unflatten(1, (_NODES, _NODES)).squeeze(0))
-            caution = max(math.exp((found.artefacts + 1) / 3), 1)
-            return single._replace(summary=found.summary, doubt="", caution=caution, field=field)
+            return found.in_place_of(single)
     return single
 
 
