@@ -91,6 +91,38 @@ def blind() -> Image.Image:
     )
 
 
+def fields() -> Image.Image:
+    """Each colour goes through 9 × 9 PSFs. The border is cut off, and a corner is shown."""
+    scene, steps = data.coffee() / 255, np.arange(-14, 15)
+    time, offsets = np.linspace(-0.5, 0.5, 100), steps + 1j * steps[:, None]
+
+    def turning(place: complex, _: int) -> NDArray:
+        path = 10 * time + 2.5j * np.sin(6 * time + 1) + 13j * time * place
+        path -= path.mean()
+        down, across = ((1 - abs(steps - p[:, None])).clip(0) for p in (path.imag, path.real))
+        return down.T @ across
+
+    def lens(place: complex, colour: int) -> NDArray:
+        turned = offsets * np.exp(-1j * np.angle(place)) - (1.5, 0, -1)[colour] * abs(place)
+        along, across = 0.9 + np.array([2.2, 1.0]) * abs(place) ** 2
+        return np.exp(-((turned.real / along) ** 2 + (turned.imag / across) ** 2) / 2)
+
+    rows, sharp, corner = [], scene[14:-14, 14:-14], np.s_[-140:, 60:200]
+    nodes = (3 * np.linspace(-1, 1, 9) + 2j * np.linspace(-1, 1, 9)[:, None]) / abs(3 + 2j)
+    for title, local, kind in (
+        ("A turning camera", turning, "shake"),
+        ("A lens", lens, "softness"),
+    ):
+        psfs = np.array([[[local(place, n) for place in row] for row in nodes] for n in range(3)])
+        field = pnpd.PSFField(psfs / psfs.sum(axis=(3, 4), keepdims=True))
+        blurred = pnpd.blur(torch.tensor(scene).permute(2, 0, 1), field).permute(1, 2, 0).numpy()
+        blurred = (blurred + np.random.default_rng(0).normal(0, 0.005, scene.shape))[14:-14, 14:-14]
+        one, own = (pnpd.deblur(blurred, channel_axis=-1, kind=each) for each in (kind, None))
+        row = {title: blurred, "With one PSF": one, "With a field": own}
+        rows.append({name: values[corner] for name, values in scored(row, sharp).items()})
+    return sheet(*rows)
+
+
 def priors() -> Image.Image:
     scene, psf, window = data.camera() / 255, pnpd.disk_psf(4).numpy(), np.s_[60:340, 140:420]
     blurred, part = photograph(scene, psf, window), np.s_[40:180, 50:190]
@@ -198,7 +230,9 @@ def views() -> Image.Image:
     return sheet(scored(row, scene[window]))
 
 
-FIGURES = {f.__name__: f for f in (blind, priors, photons, psfs, trust, defects, boundary, views)}
+FIGURES = {
+    f.__name__: f for f in (blind, fields, priors, photons, psfs, trust, defects, boundary, views)
+}
 
 
 def main() -> None:

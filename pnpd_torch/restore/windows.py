@@ -76,7 +76,7 @@ def _cut(
             if missing.float().mean(dim=(1, 2)).max() > _MOST_MISSING:
                 continue
             values = fill(values[None], missing[None])[0]
-        if (values != values[:, :1, :1]).any():
+        if (values.mean(dim=0) != values[:, 0, 0].mean()).any():
             place = [(p.start + p.stop - size) / 2 for p, size in zip(window, shape, strict=True)]
             kept.append((values, missing.any(dim=0, keepdim=True), values.new_tensor(place)))
     if len(kept) < _FEWEST_WINDOWS:
