@@ -22,6 +22,8 @@ from pnpd_torch import NPDIT, blur, motion_psf
         "implicit",
         "robustness",
         "photons",
+        "phone",
+        "clipping",
         "volume",
         "blind",
     ],
