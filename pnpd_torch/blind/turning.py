@@ -67,22 +67,23 @@ class Search(NamedTuple):
             small.tick()
         return poses
 
-    def rough(self) -> Poses:
-        """In a tenth of the time of all. They are enough to see whether the camera turned."""
-        scale = 0.35 * self.finest
-        first = self._zoomed(Poses.around(self.psf, self.extent), 1, scale)
-        return self._zoomed(self._rounds(first, scale, 3), scale, 1)
+    def _refined(self, poses: Poses, share: float, rounds: int) -> Poses:
+        scale = share * self.finest
+        return self._zoomed(self._rounds(self._zoomed(poses, 1, scale), scale, rounds), scale, 1)
 
-    def finished(self, rough: Poses) -> Poses:
+    def rough(self) -> Poses:
+        """In a twentieth of the time of all. They mostly show whether the camera turned."""
+        return self._refined(Poses.around(self.psf, self.extent), 0.35, 3)
+
+    def fair(self, rough: Poses) -> Poses:
+        return self._refined(rough, 0.5, 4)
+
+    def finished(self, poses: Poses) -> Poses:
+        """From fair ones."""
         scale, side = min(self.finest, TILE / 2 / self.extent), self.windows.colours.shape[-1]
         side = int(_SHARE_FOR_SPECTRA * side)
         windows = self.picture.windows(side, _SPECTRA) if side * scale > TILE + 1 else None
-        spectra, half, most = (
-            windows and Spectra.of(windows, scale),
-            self.finest / 2,
-            0.7 * self.finest,
-        )
-        poses, last = self._rounds(self._zoomed(rough, 1, half), half, 4), half
+        spectra, most, last = windows and Spectra.of(windows, scale), 0.7 * self.finest, 1.0
         for _ in range(3):
             if spectra:
                 poses, last = by_spectra(self._zoomed(poses, last, scale), spectra), scale

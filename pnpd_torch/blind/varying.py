@@ -33,8 +33,9 @@ _WIDEST_LENS = 6.0
 _GROWTH, _CLEAR_GROWTH, _SCATTER = 0.5, 5.5, 0.33
 # A sharp subject before a soft background grows too, but is not astigmatic and has no such fringes.
 _CLEAR_ASTIGMATISM, _WIDE_FRINGES = 6.0, 1.0
-# Shake without a turn gave leads of up to 0.004 at a glance, and false turns of 2 to 5 pixels.
-_SIGN_OF_TURNING, _LEAST_TURN = 0.008, 4.0
+# What rough poses, and then fair ones, must lead by for the search to go on: over the one PSF and
+# over the opposite windows' PSFs. Shake without a turn gave false turns of 2 to 5 pixels.
+_ROUGH_LEADS, _FAIR_LEADS, _LEAST_TURN = (0.008, 0.008), (0.012, 0.025), 4.0
 # Misfits this close are equal. Poses are fitted to the spectra, so they must lead by more, and by
 # so many standard errors.
 _TIE, _LEAST_LEAD, _CLEAR_LEAD = 0.01, 0.02, 2.5
@@ -127,27 +128,29 @@ def _resized(psfs: Tensor, scale: float) -> Tensor:
     return supports.zoomed(psfs, scale, size_for(scale * supports.extent(psfs)))
 
 
-def _seems_to_turn(search: Search, rough: Poses) -> bool:
+def _seems_to_turn(search: Search, poses: Poses, least: tuple[float, float]) -> bool:
     """Whether the windows' own PSFs beat the one PSF, and those of the windows opposite them.
 
     The second shows that the blur varies, and not only that the one PSF could be better.
     """
     scale, places = search.finest / 2, search.windows.places
-    small = rough.zoomed(scale, size_for(scale * search.extent))
+    small = poses.zoomed(scale, size_for(scale * search.extent))
     one = _resized(search.psf, scale).expand(len(places), -1, -1, -1)
     own, *others = _misfits(
         search.windows.scene.resized(scale), small.psfs(places), one, small.psfs(-places)
     )
-    return all((each - own).mean() > _SIGN_OF_TURNING for each in others)
+    return all((each - own).mean() > lead for each, lead in zip(others, least, strict=True))
 
 
 def _turning(picture: Picture, single: Estimate) -> _Found | None:
     if single.is_sharp or single.candidates[0].form.kind not in ("shake", "motion"):
         return None
     search = Search.of(picture, single.psf[None, None])
-    if search is None or not _seems_to_turn(search, rough := search.rough()):
+    if search is None or not _seems_to_turn(search, rough := search.rough(), _ROUGH_LEADS):
         return None
-    if (poses := search.finished(rough)).turn < _LEAST_TURN:
+    if not _seems_to_turn(search, fair := search.fair(rough), _FAIR_LEADS):
+        return None
+    if (poses := search.finished(fair)).turn < _LEAST_TURN:
         return None
     scene, own = search.windows.scene, trimmed(poses.psfs(search.windows.places))
     one = search.psf.expand(len(own), -1, -1, -1)

@@ -84,7 +84,7 @@ def test_a_turning_camera_is_found_from_the_psf_of_the_centre():
 
 
 def test_shake_without_a_turn_keeps_its_psf_and_is_spared_the_search(monkeypatch):
-    monkeypatch.delattr(Search, "finished")
+    monkeypatch.delattr(Search, "fair")
     single = one(shake(0, 0), "shake")
     assert varying.with_field(whole(through(lambda y, x: shake(0, 0))), single) is single
 
