@@ -33,7 +33,7 @@ _WIDEST = 288  # the photographs are no larger
 
 
 def _losses(result: Round, psf: Tensor, truth: Truth, sharp: Tensor, side: int) -> Tensor:
-    """Of the next PSF, of the sharp slopes, and of the judge."""
+    """Of the next PSF, of the sharp slopes, and of the critic."""
     shift, window = truth.shift(psf), (..., *centred_window((side, side), sharp.shape[2:]))
     true = maps.slopes(moved(sharp, -shift))[window]
     # Lamps must not outweigh the rest of a night.
@@ -45,7 +45,7 @@ def _losses(result: Round, psf: Tensor, truth: Truth, sharp: Tensor, side: int) 
 
 
 def _diverted(psf: Tensor, truth: Tensor, rng: np.random.Generator) -> Tensor:
-    """At times a wrong turn, which the judge must notice and the search must undo.
+    """At times a wrong turn, which the critic must notice and the search must undo.
 
     At times the truth: a search that is lost teaches little about the last steps.
     """
@@ -134,7 +134,7 @@ def train(network: Network, scenes: Scenes, steps: int, pace: float, target: Pat
             mean[name].lerp_(each, max(1 / step, 0.002))
         recent.append(losses.detach())
         if step % 250 == 0 or step == steps:
-            print(step, "PSF, slopes, judge:", torch.stack(recent).mean(dim=0).numpy(), flush=True)
+            print(step, "PSF, slopes, critic:", torch.stack(recent).mean(dim=0).numpy(), flush=True)
             recent.clear()
             weights = {name: each.half() for name, each in mean.items()}
             safetensors.torch.save_file(weights, target)

@@ -185,7 +185,7 @@ class Truth(NamedTuple):
         return (error * power / (squared_modulus(self.transfer) + noise)).mean(dim=(1, 2, 3))
 
     def errors(self, psf: Tensor, shift: Tensor) -> Tensor:
-        """What the judge is to say, for a Wiener filter made from `psf`."""
+        """What the critic is to say, for a Wiener filter made from `psf`."""
         (own, power, noise), true = self._spectra(psf), self._moved(shift)
         gain = own.conj() / (squared_modulus(own) + noise)
         drift = squared_modulus(gain * self.drift) / 3

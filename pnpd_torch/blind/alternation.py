@@ -56,7 +56,7 @@ class Round(NamedTuple):
     slopes: Tensor
     """Of the sharp picture, as the network sees it."""
     errors: Tensor
-    """(B, 3) logarithms of squared errors, as the judge expects them with the PSF that came in:
+    """(B, 3) logarithms of squared errors, as the network expects them with the PSF that came in:
     of the artefacts, of the restored picture, and of the blurred one."""
     quadratic: Quadratic
     """The least squares that gave the next PSF."""
@@ -127,7 +127,7 @@ def one_round(network: Network, view: View, psf: Tensor, start: Tensor | None) -
     sharp = slopes + edges.correction * unit
     sure = sharp * edges.gate
 
-    # Regions that the PSF cannot explain, such as lamps, count for less.
+    # Regions that the PSF cannot explain, such as lights, count for less.
     spectrum, blurred = to_spectrum(sure), maps.slopes(data.start)
     residual = (blurred - to_image(spectrum * transfer_function(psf, frame), frame)) * seen
     misfit = maps.shrunk(residual.detach().square().mean(dim=1, keepdim=True), 4)
@@ -146,5 +146,5 @@ def one_round(network: Network, view: View, psf: Tensor, start: Tensor | None) -
     left = maps.mean(misfit * weight) / maps.mean(weighted.square()).clamp(min=1e-9)
     signs = [step / power, left, quadratic.evidence * power / 1e3, 10 * psf.amax((2, 3), True)]
     sign = (torch.cat(signs, dim=1).detach().flatten(1) + 1e-5).log() / 2
-    errors = network.judge(torch.cat([pooled, cue, sign], dim=1))
+    errors = network.critic(torch.cat([pooled, cue, sign], dim=1))
     return Round(following, restored, sharp, errors, quadratic)

@@ -14,6 +14,7 @@ from pnpd_torch.blind.cartoons import outlined
 from pnpd_torch.blind.defocus import find_rings
 from pnpd_torch.blind.fixed_supports import Draft
 from pnpd_torch.blind.forms import Form, Likeness
+from pnpd_torch.blind.pages import Page, ink_of
 from pnpd_torch.blind.regions import best_window
 from pnpd_torch.blind.scores import Score, Scorer
 from pnpd_torch.blind.search import JUDGED_EXTENT, LARGEST, RUIN, ZOOM, Finding, Scene, search
@@ -32,9 +33,13 @@ _TIE = 0.05
 _IN_REACH = 0.35
 # The ratio of a PSF's variances from which a line is tried, and not a disk.
 _ELONGATED = 6
+# A disk whose radius is below this share of a PSF's extent leaves out branches of that PSF.
+_BRANCHED = 0.28
 # The share of clipped pixels from which a picture has lights, and of a PSF's light in its core.
 _LIGHTS, _CORE = 5e-4, 0.4
 _STREAKS = 10
+# On generated pages no wrong PSF scored below the first of these, nor a true one above the second.
+_CLEAR_INK, _WEAK_INK = -0.3, -0.15
 _FINEST_LAM = 3e-4
 # The expected gains from which a PSF is used, and no other search has been seen to beat it.
 _LEAST_GAIN, _GOOD_GAIN = 0.55, 0.75
@@ -49,7 +54,10 @@ class Candidate(NamedTuple):
     gain: float = math.inf
     """What the network expects, as in `Finding`. A form has that of the PSF it was fitted to."""
     artefacts: float = -math.inf
-    is_streak: bool = False
+    source: str = ""
+    """It is "streaks" or "page" for the searches that serve only those."""
+    is_disputed: bool = False
+    """Whether the test of a page's ink hardly prefers it to no blur."""
 
     @property
     def rank(self) -> float:
@@ -60,7 +68,7 @@ class Candidate(NamedTuple):
     @property
     def is_confirmed(self) -> bool:
         """The network has seen few long blurs and doubts right ones, so it may only veto."""
-        return self.score.evidence > 0 and self.gain > RUIN
+        return self.score.evidence > 0 and self.gain > RUIN and not self.is_disputed
 
     @property
     def is_trusted(self) -> bool:
@@ -69,7 +77,7 @@ class Candidate(NamedTuple):
     @property
     def is_needless(self) -> bool:
         """The edge test takes streaks for sharp lines, so it has no say in their PSF."""
-        return self.score.is_needless and not self.is_streak
+        return self.score.is_needless and self.source != "streaks"
 
     @property
     def is_mostly_core(self) -> bool:
@@ -120,15 +128,15 @@ def _scored(scorer: Scorer, largest: int, found: Finding) -> Candidate:
 
 
 def best_streak(scorer: Scorer, largest: int) -> Candidate | None:
-    """Windows and letters repeat too, so only one that the spectrum confirms is a candidate."""
+    """Windows and letters repeat too, so it is trusted only if the spectrum confirms it."""
     if not (psfs := streaks(scorer.scene.picture, largest, _STREAKS)):
         return None
     found = _scored(scorer, largest, Finding(min(psfs, key=scorer.misfit), 0.0, 0.0))
-    return found._replace(is_streak=True) if found.is_confirmed else None
+    return found._replace(source="streaks")
 
 
-def shakes(scorer: Scorer, largest: int) -> list[Candidate]:
-    """PSFs of any shape, the best first. A search is spared if one before it leaves no doubt."""
+def _searched(scorer: Scorer, largest: int) -> list[Candidate]:
+    """The best first. A search is spared if one before it leaves no doubt."""
     scene, scored = scorer.scene, partial(_scored, scorer, largest)
     first = scored(search(scene, min(largest, LARGEST)))
     # The streaks of lights pass for sharp lines.
@@ -150,17 +158,34 @@ def shakes(scorer: Scorer, largest: int) -> list[Candidate]:
         if has_lights or near < first.score.total + _IN_REACH or far < afar(first.form.psf):
             found.append(scored(fixed_supports.finished(scene, draft)))
     best, streak = min(found, key=order), best_streak(scorer, largest)
-    if streak and streak.score.evidence > max(each.score.evidence for each in found):
+    if streak and streak.score.evidence > max(0, *(each.score.evidence for each in found)):
         return [streak, *sorted(found, key=order)]
     is_lost = not (best.is_trusted or first.is_mostly_core)
     if is_lost or (has_lights and best.is_mostly_core):
         found.append(scored(search(scene, min(largest, LARGEST), wary=True)))
-    return sorted(found, key=order) + ([streak] if streak else [])
+    return sorted(found, key=order) + (
+        [streak] if streak and (has_lights or streak.is_trusted) else []
+    )
+
+
+def shakes(scorer: Scorer, largest: int) -> list[Candidate]:
+    """PSFs of any shape, the best first."""
+    if largest < supports.LEAST_SIZE or (ink := ink_of(scorer.scene)) is None:
+        return _searched(scorer, largest)
+    page = Page(ink, largest)
+    energy = page.test(psf := page.best_psf())
+    own = _scored(scorer, largest, Finding(psf, -1.0, _LEAST_GAIN))
+    score = own.score._replace(edges=energy)
+    own = own._replace(score=score, source="page", is_disputed=energy > _WEAK_INK)
+    if energy < _CLEAR_INK and own.is_confirmed:
+        return [own]
+    found = _searched(scorer, largest)
+    return [own, *found] if energy < min(page.test(found[0].form.psf), -_TIE) else found
 
 
 def polished(scorer: Scorer, largest: int, shake: Candidate) -> Candidate:
     """After one more round with the finest edges, if the tests prefer that."""
-    if shake.is_streak:
+    if shake.source:
         return shake
     start = functional.pad(shake.form.psf, [2] * 4) + 1e-12
     psf = outlined(scorer.scene.view(start.shape[-1]), start, 1, _FINEST_LAM)
@@ -191,10 +216,12 @@ def with_forms(scorer: Scorer, shake: Candidate) -> list[Candidate]:
     if distance < min(bell.numbers[0] * 1.2, _NEAR[form.kind]):
         near = shake._replace(form=form, score=scorer(form.psf))
         found = [shake, near] if shake.score.misfit < _FINER * near.score.misfit else [near, shake]
-    narrow, wide = likeness.variances
+    (narrow, wide), extent = likeness.variances, shake.form.numbers[0]
     fitted = scorer.fitted(fits["motion" if wide > _ELONGATED * narrow else "defocus"][0])
     exact = shake._replace(form=fitted, score=scorer(fitted.psf))
     is_better = exact.score.total + _TIE < min(each.score.total for each in found)
-    # A search often adds false arms to a disk, which the rank holds against it.
-    is_better |= len(found) == 1 and fitted.kind == "defocus" and exact.rank + _TIE < shake.rank
+    # A search often adds false branches to a disk, and the edge test, which it was fitted to,
+    # prefers them. So the spectrum decides here.
+    if len(found) == 1 and fitted.kind == "defocus" and fitted.numbers[0] < _BRANCHED * extent:
+        is_better |= exact.score.evidence > max(shake.score.evidence - _TIE, 0)
     return [exact, *found] if is_better else [*found, exact]

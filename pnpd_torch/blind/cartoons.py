@@ -21,6 +21,8 @@ from pnpd_torch.operators.frame import centred_window, extend, open_frame
 _GROWTH, _LAST_COUPLING = 2.6, 12
 _DEVIATION = 0.2  # of the pictures that λ and the ridge are meant for
 _RIDGE, _FAINT = 2.0, 0.02
+# The weight of a pixel of ink, in the penalty and in the splitting, over that of an edge.
+_INK = 0.5
 
 
 class Canvas(NamedTuple):
@@ -44,18 +46,21 @@ class Canvas(NamedTuple):
         return cls(observed, inside & ~clipped, observed.where(clipped, -math.inf))
 
 
-def _cartoon(canvas: Canvas, psf: Tensor, lam: float) -> tuple[Tensor, Canvas]:
-    """Its slopes, and the canvas with its light where none was measured."""
+def _cartoon(canvas: Canvas, psf: Tensor, lam: float, is_ink: bool) -> tuple[Tensor, Canvas]:
+    """It, and the canvas with its light where none was measured."""
     image = observed = canvas.observed
     frame = image.shape[2:]
     transfer = transfer_function(psf, frame)
     down, across = torch.fft.fftfreq(frame[0]).to(psf), torch.fft.rfftfreq(frame[1]).to(psf)
     laplacian = 4 * ((math.pi * down[:, None]).sin() ** 2 + (math.pi * across).sin() ** 2)
     power, pull = squared_modulus(transfer), transfer.conj() * to_spectrum(observed)
+    laplacian += _INK * is_ink
     count = math.ceil(math.log(_LAST_COUPLING / lam / 2, _GROWTH))
     for n in reversed(range(count + 1)):
         coupling = _LAST_COUPLING / _GROWTH**n
         sources = steep_sources(image, lam / coupling)
+        if is_ink:
+            sources.addcmul_(image, image < -math.sqrt(lam / coupling), value=_INK)
         spectrum = torch.add(pull, to_spectrum(sources), alpha=coupling)
         spectrum *= torch.add(power, laplacian, alpha=coupling).reciprocal_()
         image = to_image(spectrum, frame)
@@ -63,11 +68,11 @@ def _cartoon(canvas: Canvas, psf: Tensor, lam: float) -> tuple[Tensor, Canvas]:
             blurred = to_image(spectrum * transfer, frame)
             observed = observed.where(canvas.known, blurred.maximum(canvas.floor))
             pull = transfer.conj() * to_spectrum(observed) if n else pull
-    return maps.slopes(image), canvas._replace(observed=observed)
+    return image, canvas._replace(observed=observed)
 
 
 def _better_psf(slopes: Tensor, canvas: Canvas, psf: Tensor, cut: float | None) -> Tensor:
-    """Regions that the PSF cannot explain, such as lamps, count for less."""
+    """Regions that the PSF cannot explain, such as lights, count for less."""
     observed, known, _ = canvas
     size, frame = psf.shape[-1], observed.shape[2:]
     seen = (known & known.roll(-1, 2) & known.roll(-1, 3)).to(psf)
@@ -88,14 +93,28 @@ def _better_psf(slopes: Tensor, canvas: Canvas, psf: Tensor, cut: float | None) 
     return light / light.sum()
 
 
-def outlined(view: View, psf: Tensor, rounds: int, lam: float, cut: float | None = None) -> Tensor:
+def outlined(
+    view: View, psf: Tensor, rounds: int, lam: float, cut: float | None = None, is_ink: bool = False
+) -> Tensor:
     """A single PSF after some rounds of cartoon and least squares.
 
     Light below a `cut`, as a share of the `path_level`, goes. By default the peak sets the level.
+    If the view `is_ink`, its paper is 0, and the cartoon is drawn towards that.
     """
     canvas = Canvas.of(view, psf.shape[-1])
     for _ in range(rounds):
-        slopes, canvas = _cartoon(canvas, psf, lam)
-        psf = _better_psf(slopes, canvas, psf, cut)
+        cartoon, canvas = _cartoon(canvas, psf, lam, is_ink)
+        psf = _better_psf(maps.slopes(cartoon), canvas, psf, cut)
         view.tick()
     return psf
+
+
+def ink_energy(canvas: Canvas, psf: Tensor, lam: float) -> float:
+    """Of the best cartoon of ink: its misfit, and its penalties as the last splitting has them."""
+    ink, canvas = _cartoon(canvas, psf, lam, True)
+    frame, most = ink.shape[2:], lam / _LAST_COUPLING
+    misfit = to_image(to_spectrum(ink) * transfer_function(psf, frame), frame) - canvas.observed
+    jumps = maps.slopes(ink).square().sum(dim=1, keepdim=True).clamp(max=most)
+    pixels = ink.clamp(min=-math.sqrt(most)).square()
+    energy = misfit.square() + _LAST_COUPLING * (jumps + _INK * pixels)
+    return float((energy * canvas.known).sum()) + 1e-9

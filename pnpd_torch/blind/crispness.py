@@ -40,7 +40,7 @@ def crispness(picture: Tensor) -> float:
     """The share of their step that the steepest edges of (1, 1, H, W) climb in two pixels.
 
     That is in the direction where it is least, since shake spares the edges along its path.
-    An edge must keep its height for some pixels, which noise and the streaks of lamps do not.
+    An edge must keep its height for some pixels, which noise and the streaks of lights do not.
     """
     soft = maps.softened(picture, 0.11)
     step = _largest_near(soft, _REACH) + _largest_near(-soft, _REACH) + _FAINT

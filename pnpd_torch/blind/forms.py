@@ -46,7 +46,7 @@ _WORDS = {
 class Likeness:
     """How far other PSFs are from one, by the error that the difference leaves in a photograph.
 
-    A shift does not count. The unit is that of the judge's errors.
+    A shift does not count. The unit is that of the errors that the network expects.
     """
 
     def __init__(self, psf: Tensor) -> None:

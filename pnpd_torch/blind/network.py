@@ -1,4 +1,4 @@
-"""The trained parts of a round: which edges are sharp, what a PSF looks like, and a judge."""
+"""The trained parts of a round: sharp edges, a tidy PSF, and a critic that predicts the errors."""
 
 from functools import cache
 from importlib import resources
@@ -25,7 +25,7 @@ class Edges(NamedTuple):
     worth: Tensor
     """The logarithm of a region's weight, at a quarter of the resolution."""
     features: Tensor
-    """At that resolution too, for the judge."""
+    """At that resolution too, for the critic."""
 
 
 def _apply(layer: nn.Conv2d, maps: Tensor) -> Tensor:
@@ -56,7 +56,7 @@ class Network(nn.Module):
             nn.ReLU(),
             nn.Conv2d(_PSF_WIDTH, 2, 1),
         )
-        self.judge = nn.Sequential(
+        self.critic = nn.Sequential(
             nn.Linear(_WIDTH + CUES + SIGNS, 16), nn.SiLU(), nn.Linear(16, 3)
         )
         # The logarithms of the ridge and of the ℓ¹ weight, in the least squares for the PSF.

@@ -18,7 +18,7 @@ _FIRST_EXTENT, _LEAST_SIDE = 9, 50
 _FIRST_LAM, _LAST_LAM = 3.6e-3, 5e-4
 _MANY_PIXELS = 150_000
 _LAST_HAZE, _THICK_HAZE = 0.1, 0.2
-# The judge has seen few longer blurs, and takes their length for a fault. So they are
+# The critic has seen few longer blurs, and takes their length for a fault. So they are
 # judged at a coarser scale, unless it sees ruin in the end.
 JUDGED_EXTENT, RUIN = 34, -0.7
 ZOOM = math.sqrt(2)
@@ -50,7 +50,7 @@ class Scene(NamedTuple):
 
 
 class Finding(NamedTuple):
-    """A (1, 1, size, size) PSF, and logarithms of the squared errors that the judge expects."""
+    """A (1, 1, size, size) PSF, and logarithms of the squared errors that the critic expects."""
 
     psf: Tensor
     artefacts: float

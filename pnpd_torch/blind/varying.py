@@ -40,7 +40,7 @@ _ROUGH_LEADS, _FAIR_LEADS, _LEAST_TURN = (0.008, 0.008), (0.012, 0.025), 4.0
 # so many standard errors.
 _TIE, _LEAST_LEAD, _CLEAR_LEAD = 0.01, 0.02, 2.5
 _WEIGHT_OF_EDGES, _EDGE_STEPS, _LARGEST_TILE = 1 / 3, 6, 96
-# The judge's gains at which a lens is used, and at which a field lifts the doubt about the one PSF.
+# The gains at which a lens is used, and at which a field lifts a doubt about the one PSF.
 _LEAST_GAIN, _SURE_GAIN = 0.1, 0.3
 
 
@@ -73,7 +73,7 @@ class _Found(NamedTuple):
     summary: str
     artefacts: float
     gain: float
-    """These two are the judge's, as in `Finding`."""
+    """These two are the critic's, as in `Finding`."""
 
     @classmethod
     def judged(cls, psfs: Tensor, summary: str, scene: Scene, own: Tensor) -> "_Found":

@@ -28,6 +28,8 @@ _USUAL_SIZE, _LARGEST_SIZE = 221, 255
 _CRISP, _SURELY_CRISP = 0.6, 0.66
 # Three times the most that a sharp validation photograph had.
 _CLEAR_EVIDENCE = 0.36
+# Shorter bright shapes are often windows and reflections.
+_LONG_STREAK = 25
 
 
 class Estimate(NamedTuple):
@@ -43,7 +45,7 @@ class Estimate(NamedTuple):
     field: PSFField | None = None
     """The blur, if it varies over the picture. `psf` is then still the best single one."""
     is_uncertain: bool = False
-    """Whether it is used although the spectrum does not confirm it."""
+    """Whether it is used although the tests do not confirm it."""
 
     @property
     def is_sharp(self) -> bool:
@@ -54,14 +56,26 @@ class Estimate(NamedTuple):
         """For one that is used although it is uncertain."""
         return self.is_uncertain * (
             f"the estimate ({self.summary.removesuffix(', uncertain')}) is uncertain: a pattern of "
-            "the scene could explain the picture's spectrum as well. Compare the result with the "
-            "input; if it is worse, give the kind of blur, a region that shows it, or the PSF"
+            "the scene could explain the picture as well. Compare the result with the input; if it "
+            "is worse, give the kind of blur, a region that shows it, or the PSF"
         )
 
 
 def _sharp(scene: Scene, candidates: list[Candidate] | None = None) -> Estimate:
     point = scene.picture.new_ones(1, 1)
     return Estimate(point, "no blur found", candidates=tuple(candidates or ()))
+
+
+def _unless_streaked(sharp: Estimate) -> Estimate:
+    """The searches take long streaks for sharp lines, and must not call such a picture sharp."""
+    last = sharp.candidates[-1]
+    if last.source != "streaks" or last.form.numbers[0] < _LONG_STREAK:
+        return sharp
+    doubt = (
+        f"its lights seem to have left streaks of {last.form.numbers[0]:.0f} pixels, but no PSF "
+        "was found that explains them"
+    )
+    return sharp._replace(summary=f"{sharp.summary}, in doubt", doubt=doubt)
 
 
 def _doubt(best: Candidate) -> str:
@@ -77,7 +91,7 @@ def _doubt(best: Candidate) -> str:
 def _verdict(candidates: list[Candidate], largest: int) -> Estimate:
     best = candidates[0]
     psf, summary = supports.cropped(best.form.psf, largest), str(best.form)
-    summary += ", from the streaks of lights" * best.is_streak
+    summary += ", from the streaks of lights" * (best.source == "streaks")
     if supports.extent(psf) >= largest - 2:
         summary += f", at the limit of {largest} pixels"
     if doubt := _doubt(best):
@@ -122,11 +136,12 @@ def estimate(scene: Scene, size: int | None, kind: str | None = None) -> Estimat
         return _sharp(scene, [disk]) if disk.score.is_needless else _verdict([disk], largest)
     best, *others = found = shakes(scorer, largest)
     is_crisp = edges > _CRISP and best.is_mostly_core and best.score.evidence < _CLEAR_EVIDENCE
-    if is_crisp or not (forms := with_forms(scorer, best)):
+    if is_crisp:
         return _sharp(scene, found)
+    forms = with_forms(scorer, best)
     # The network takes the slopes of a smooth scene, such as a terrain, for blurred edges.
-    if forms[0].is_needless and forms[0].is_trusted:
-        return _sharp(scene, forms + others)
+    if not forms or (forms[0].is_needless and forms[0].is_trusted):
+        return _unless_streaked(_sharp(scene, (forms or [best]) + others))
     if forms[0] is best:
         forms[0] = polished(scorer, largest, best)
     return _verdict(forms + others, largest)

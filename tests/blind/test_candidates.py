@@ -12,7 +12,6 @@ from pnpd_torch.blind.candidates import Candidate
 from pnpd_torch.blind.forms import Form, Likeness
 from pnpd_torch.blind.scores import Score, Scorer
 from pnpd_torch.blind.search import Finding, Scene
-from pnpd_torch.blind.streaks import streaks
 from pnpd_torch.learning.pictures import fractal_noise
 from pnpd_torch.learning.random_psfs import random_psf
 from tests.blind.shots import SCENE, SHAKE, STREAK, shot
@@ -161,8 +160,16 @@ def test_lit_windows_repeat_but_are_no_streaks():
     for top, left in np.random.default_rng(0).integers(10, 200, (8, 2)):
         picture[top : top + 20, left : left + 4] = 0.7
     scene = scene_of(picture)
-    assert streaks(scene.picture, 63, 3)
-    assert candidates.best_streak(Scorer.of(scene), 63) is None
+    assert not candidates.best_streak(Scorer.of(scene), 63).is_trusted
+
+
+def test_a_picture_with_streaks_that_nothing_explains_is_not_called_sharp(
+    searches_find, monkeypatch
+):
+    searches_find(gaussian_psf(0.5).numpy(), gain=1)
+    monkeypatch.setattr(Score, "evidence", -0.1)
+    truth = random_psf("shake", 31, np.random.default_rng(3)).numpy()
+    assert "streaks" in verdict.estimate(Scene(batch(night(truth)), None), None).doubt
 
 
 def test_a_disk_replaces_an_estimate_with_false_arms():
