@@ -102,8 +102,8 @@ def _sharp(scenes: list[NDArray]) -> str:
 
 
 def shots(photographs: list[NDArray], count: int) -> Iterator[tuple[bool, NDArray, NDArray]]:
-    """Whether each is sharp, its truth and its picture."""
-    rng = np.random.default_rng(0)
+    """Whether each is sharp, its truth and its picture. The thresholds were set on seed 0."""
+    rng = np.random.default_rng(1)
     for n in shown(range(count), "shot"):
         is_sharp, side = n % 4 == 3, int(log_uniform(230, 400, rng))
         whole = photographs[rng.integers(len(photographs))]

@@ -6,17 +6,12 @@ from typing import NamedTuple
 from torch import Tensor
 
 from pnpd_torch.blind import supports
-from pnpd_torch.blind.candidates import (
-    Candidate,
-    nearest_form,
-    polished,
-    ringed_disk,
-    shakes,
-    with_forms,
-)
+from pnpd_torch.blind.candidates import Candidate
 from pnpd_torch.blind.crispness import crispness
+from pnpd_torch.blind.parametric import nearest_form, ringed_disk, with_forms
 from pnpd_torch.blind.scores import Scorer
 from pnpd_torch.blind.search import Scene
+from pnpd_torch.blind.shakes import polished, shakes
 from pnpd_torch.operators.field import PSFField
 from pnpd_torch.validation import check_choice
 

@@ -7,7 +7,7 @@ from scipy import ndimage, signal
 from skimage import data
 
 from pnpd_torch import deblur, disk_psf, estimate_psf, gaussian_psf, motion_psf
-from pnpd_torch.blind import candidates, fixed_supports, supports, verdict
+from pnpd_torch.blind import fixed_supports, parametric, shakes, supports, verdict
 from pnpd_torch.blind.candidates import Candidate
 from pnpd_torch.blind.forms import Form, Likeness
 from pnpd_torch.blind.scores import Score, Scorer
@@ -30,7 +30,7 @@ def searches_find(monkeypatch):
     """Spares the searches: they all end at this PSF, with this expected gain."""
 
     def find(psf, gain):
-        monkeypatch.setattr(candidates, "search", lambda *_, **__: Finding(batch(psf), -2, gain))
+        monkeypatch.setattr(shakes, "search", lambda *_, **__: Finding(batch(psf), -2, gain))
         monkeypatch.setattr(fixed_supports, "drafts", lambda *_: [])
 
     return find
@@ -50,7 +50,7 @@ def test_a_long_shake_is_found_on_a_fixed_support():
     scene = scene._replace(tick=lambda: ticks.append(1))
     scorer = Scorer.of(scene)
     drafts = fixed_supports.drafts(scene, 127)
-    best = candidates.best_draft(scorer, drafts, candidates.from_afar(scene, drafts[0].level))[0]
+    best = shakes.best_draft(scorer, drafts, shakes.from_afar(scene, drafts[0].level))[0]
     found = fixed_supports.finished(scene, best).psf
     assert supports.extent(found) == pytest.approx(supports.extent(batch(truth)), rel=0.15)
     assert scorer(found).drop > 0.8 * scorer(batch(truth)).drop
@@ -77,7 +77,7 @@ def test_a_small_shake_is_not_replaced_by_the_gaussian_near_it():
     scorer = Scorer.of(scene_of(shot(psf[0, 0].numpy(), noise=0.002)[1]))
     assert Likeness(psf).nearest("softness")[1] < 1.5
     shake = Candidate(Form("shake", (7,), psf), scorer(psf))
-    assert candidates.with_forms(scorer, shake)[0].form.kind != "softness"
+    assert parametric.with_forms(scorer, shake)[0].form.kind != "softness"
 
 
 @pytest.mark.parametrize("cell", [5, 8])
@@ -160,7 +160,7 @@ def test_lit_windows_repeat_but_are_no_streaks():
     for top, left in np.random.default_rng(0).integers(10, 200, (8, 2)):
         picture[top : top + 20, left : left + 4] = 0.7
     scene = scene_of(picture)
-    assert not candidates.best_streak(Scorer.of(scene), 63).is_trusted
+    assert not shakes.best_streak(Scorer.of(scene), 63).is_trusted
 
 
 def test_a_picture_with_streaks_that_nothing_explains_is_not_called_sharp(
@@ -177,17 +177,17 @@ def test_a_disk_replaces_an_estimate_with_false_arms():
     armed = disk.copy()
     armed[:, len(disk) // 2] += 0.15 / len(disk)
     scorer, psf = Scorer.of(scene_of(shot(disk)[1])), batch(armed / armed.sum())
-    best = candidates.with_forms(scorer, Candidate(Form("shake", (41,), psf), scorer(psf)))[0]
+    best = parametric.with_forms(scorer, Candidate(Form("shake", (41,), psf), scorer(psf)))[0]
     assert (best.form.kind, best.form.numbers[0]) == ("defocus", pytest.approx(6, abs=0.4))
 
 
 @pytest.mark.parametrize(("gain", "leads"), [(1, True), (-2, False)])
 def test_a_later_search_displaces_a_trusted_psf_only_if_it_is_trusted(gain, leads, monkeypatch):
     draft, right = fixed_supports.Draft(batch(SHAKE), 0), Finding(batch(SHAKE), -2, gain)
-    monkeypatch.setattr(candidates, "search", lambda *_: Finding(batch(STREAK), -2, 0.6))
+    monkeypatch.setattr(shakes, "search", lambda *_: Finding(batch(STREAK), -2, 0.6))
     monkeypatch.setattr(fixed_supports, "drafts", lambda *_: [draft])
     monkeypatch.setattr(fixed_supports, "finished", lambda *_: right)
-    best = candidates.shakes(Scorer.of(scene_of(shot(SHAKE)[1])), 63)[0]
+    best = shakes.shakes(Scorer.of(scene_of(shot(SHAKE)[1])), 63)[0]
     assert (best.gain == gain) == leads
 
 

@@ -135,7 +135,7 @@ def test_blurred_volumes_are_read_from_a_folder(tmp_path):
     assert batch["observed"].shape == batch["variance"].shape == (2, 1, 12, 16, 16)
     torch.testing.assert_close(batch["psf"], psf.float().expand(2, 1, 3, 3, 3))
     assert data.measured_noise() == pytest.approx(0.02, rel=0.1)
-    with pytest.raises(ValueError, match="volumes only as blurred ones"):
+    with pytest.raises(ValueError, match="volumes only if it trains on blurred ones"):
         DeblurData(folder, psf=psf)
     with pytest.raises(ValueError, match="leave out color"):
         DeblurData(blurred=folder, psf=psf, color=True)
