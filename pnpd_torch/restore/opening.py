@@ -99,6 +99,8 @@ def open_job(
     mask = None if mask is None else layout.arrange(mask)
     source = Source(layout.arrange(array), mask, nan_is_missing=isinstance(missing, str))
     if part is not None:
+        if hidden is not None:
+            _warn_of_unmasking(layout.arrange(hidden), part)
         layout = replace(layout, spatial=(*layout.spatial[:-2], *sizes(part.box)))
         kernel = kernel if kernel is None or field is not None else _fitted(kernel, layout, part)
     work = Work(request, layout, kernel, exact_dtype(array), field, on_step)
@@ -113,6 +115,15 @@ def _fitted(psf: NDArray, layout: Layout, part: Selection) -> NDArray:
         return fit_psf(psf, layout.spatial, periodic=False, has_channels=False)
     except ValueError:
         raise ValueError(f"only is {part}, which is smaller than the PSF; enlarge it") from None
+
+
+def _warn_of_unmasking(hidden: NDArray, part: Selection) -> None:
+    outside = hidden.any(axis=tuple(range(hidden.ndim - 2))) & ~part.as_mask()
+    if outside.any():
+        warn(
+            "image has masked pixels outside the region to restore, and the result has no mask, so "
+            "it shows the values that were hidden there; put the image's mask back on it"
+        )
 
 
 def _warn_of_a_copy(model: nn.Module, home: torch.device) -> None:

@@ -66,6 +66,17 @@ def test_what_lies_outside_a_mask_is_neither_used_nor_changed():
     assert psnr(first.image[OVAL], TRUTH[OVAL]) > psnr(BLURRED[OVAL], TRUTH[OVAL]) + 3
 
 
+def test_masked_pixels_that_a_region_leaves_unfilled_are_warned_of():
+    def marked(pixel):
+        values = BLURRED.copy()
+        values[pixel] = -9999
+        return np.ma.masked_equal(values, -9999)
+
+    assert deblur(marked((30, 40)), STREAK, only=OVAL, **TV).min() > -1
+    with pytest.warns(UserWarning, match="masked pixels outside the region"):
+        prepare(marked((8, 12)), STREAK, only=OVAL, **TV)
+
+
 def test_tiles_dask_tensors_and_parts_of_a_stack_agree():
     da = pytest.importorskip("dask.array")
     stack, mask = np.uint8(250 * photograph((40, 300))[1][None]), np.zeros((40, 300), bool)
