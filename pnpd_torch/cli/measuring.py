@@ -79,6 +79,11 @@ def _of_picture(
     if arguments.points:
         return measured_psf(picture, arguments.size, report, arguments.field), []
     if field := as_field(picture):
+        if arguments.candidates is not None:
+            raise ValueError(
+                "--candidates is for a blurred photograph, and this is a field of PSFs; leave it "
+                "out, or draw the field with --figure"
+            )
         return field, []
     if arguments.candidates is not None and picture.colour is None and picture.length("C") > 1:
         raise ValueError(

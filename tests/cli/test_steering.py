@@ -9,9 +9,10 @@ from PIL import Image
 
 from pnpd_torch import deblur
 from pnpd_torch.blind.forms import Form
-from pnpd_torch.cli import candidates, main
+from pnpd_torch.cli import candidates, main, measuring
 from pnpd_torch.files.images import read_image, write_image
 from pnpd_torch.files.picture import Picture
+from pnpd_torch.files.psfs.psf import Psf
 from pnpd_torch.pictures import estimating
 from pnpd_torch.pictures.selections import read_region
 from tests.estimates import found_among
@@ -80,6 +81,12 @@ def test_each_crop_of_the_sheet_is_what_its_options_give(picture, scene, monkeyp
         assert main(["deblur", "in.png", "-o", "o.png", "--force", *shlex.split(cell.caption)]) == 0
         np.testing.assert_array_equal(cell.picture.pixels, read_image("o.png").pixels[4:, :30])
     assert Image.open("s.png").width > 1200
+
+
+def test_a_field_has_no_candidates(pnpd, picture, monkeypatch):
+    monkeypatch.setattr(measuring, "as_field", lambda _: Psf(np.ones((3, 3))))
+    status, [line] = pnpd("psf in.png -o o.tif --candidates s.png")
+    assert (status, "this is a field" in line, Path("o.tif").exists()) == (1, True, False)
 
 
 @pytest.mark.parametrize(
