@@ -121,8 +121,9 @@ def deblur(
         progress: called with the steps done and their total, after each step of estimating,
             warming up and restoring. The total is a forecast, which the last call meets. To
             cancel, raise an exception in it. Not with Dask.
-        report: called once, with a line that says what was chosen, how many bad pixels were
-            filled in, and what share of the result the guard kept.
+        report: called once, after the restoration, with a line that says what was chosen, how many
+            bad pixels were filled in, and what share of the result the guard kept. `prepare` gives
+            the choices beforehand.
 
     Raises:
         DivergenceError: if the iterates blow up under the given `lam`, `nu` or `model`.
